@@ -1,0 +1,53 @@
+"""The description of a variational state that every backend reads.
+
+With n orbitals, spin orbital p is orbital p with spin up and n + p is the same orbital with spin down, as in
+Qiskit Nature. A determinant is an integer whose bit k says that spin orbital k is occupied. Its phase is that
+of creation operators in ascending order from left to right, which makes it the Jordan-Wigner basis state.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+from qvqa.arrays import Floats
+
+
+class Rotation(NamedTuple):
+    """exp(factor * theta[parameter] * (T - T^dagger)) for one single or double excitation T.
+
+    T = a+_a a_i for `source` (i,) and `target` (a,), and a+_a a+_b a_j a_i for (i, j) and (a, b).
+    No spin orbital appears twice, and T keeps the number of electrons of each spin.
+    """
+
+    source: tuple[int, ...]
+    target: tuple[int, ...]
+    parameter: int
+    factor: float = 1.0
+
+
+@dataclass(frozen=True)
+class Ansatz:
+    """A normalised real combination of a few determinants, then rotations, the first one acting first."""
+
+    n_orbitals: int
+    reference: tuple[tuple[int, float], ...]  # (determinant, coefficient)
+    rotations: tuple[Rotation, ...] = ()
+
+    @cached_property
+    def n_parameters(self) -> int:
+        return 1 + max((rotation.parameter for rotation in self.rotations), default=-1)
+
+    @cached_property
+    def _hash(self) -> int:
+        return hash((self.n_orbitals, self.reference, self.rotations))
+
+    def __hash__(self) -> int:
+        # Backends look an ansatz up at every evaluation, and a tuple's hash is not cached.
+        return self._hash
+
+
+class Trial(NamedTuple):
+    """An ansatz at given angles: one quantum state."""
+
+    ansatz: Ansatz
+    parameters: Floats
