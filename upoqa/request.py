@@ -1,0 +1,41 @@
+"""What the solver asks for, and what it may be told."""
+
+from collections.abc import Hashable
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Ints = NDArray[np.int64]
+Mask = NDArray[np.bool_]
+
+
+class Request(NamedTuple):
+    """Evaluate `element` (its key or position) at `x` (its own variables), averaged over `samples`."""
+
+    element: Hashable
+    x: Floats
+    samples: int = 1
+
+
+class Measurement(NamedTuple):
+    """A noisy value: the mean over the requested samples, and the standard error of that mean."""
+
+    value: float
+    std: float
+
+
+class Batch(NamedTuple):
+    """An engine's requests as flat arrays: element positions, and their points one after another."""
+
+    elements: Ints
+    points: Floats
+    samples: Ints | None = None  # one each
+
+
+class Answers(NamedTuple):
+    """The values of a batch and their standard errors, which are zero for exact values."""
+
+    values: Floats
+    stds: Floats
