@@ -1,0 +1,105 @@
+"""The steps from geometries to systems."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from pyscf import ao2mo, lib
+
+from qvqa.arrays import Floats
+from qvqa.chemistry.groups import IRREPS, Frame, centred, largest_frames
+from qvqa.chemistry.molecule import core_orbitals, make_molecule, unit_warnings, with_symmetry
+from qvqa.chemistry.orbitals import Orbitals, canonical_orbitals, cut_shell_warnings
+from qvqa.chemistry.purity import SYMMETRY_TOLERANCE, obeys_symmetry, purified
+from qvqa.chemistry.scf import lowest_solution
+from qvqa.chemistry.space import Space, choose_space
+from qvqa.config import Config
+from qvqa.config.electrons import check_electrons
+from qvqa.errors import InputError, RunError
+from qvqa.readers.geometry import Geometry
+from qvqa.system import System
+
+# In bohr. The first admits coordinates rounded to six decimals, if the integrals then bear it out.
+TOLERANCES = (4e-6, 1e-10)
+
+
+class BrokenSymmetryError(RunError):
+    """The geometry is close to a symmetry that its integrals do not have."""
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """A system, and its active orbitals over orthogonalised atomic orbitals, which move with the atoms."""
+
+    system: System
+    orbitals: Floats
+
+
+def build_system(config: Config) -> System:
+    """The config's Hamiltonian. Whatever can be refused is refused before SCF."""
+    geometry, *others = config.geometries()
+    if others:
+        raise InputError(
+            f"The config describes {len(others) + 1} geometries. Use `qvqa scan`, or give a single geometry."
+        )
+    mol, space = plan(config, geometry)
+    shape = centred(geometry.numbers, geometry.positions)
+    try:
+        solution = solve_shape(
+            mol, space, shape, largest_frames(geometry.numbers, shape[None], TOLERANCES[0])
+        )
+    except BrokenSymmetryError:
+        solution = solve_shape(
+            mol, space, shape, largest_frames(geometry.numbers, shape[None], TOLERANCES[1])
+        )
+    warnings = (*unit_warnings(geometry, config.molecule.unit), *solution.system.warnings)
+    return replace(solution.system, warnings=warnings)
+
+
+def plan(config: Config, geometry: Geometry) -> tuple[Any, Space]:
+    """The PySCF molecule and its active space."""
+    unpaired = check_electrons(sum(geometry.numbers) - config.molecule.charge, config)
+    mol = make_molecule(config.molecule, geometry, unpaired)
+    return mol, choose_space(config, mol.nao, mol.nelectron, unpaired, core_orbitals(mol, geometry))
+
+
+def solve_shape(mol: Any, space: Space, shape: Floats, frames: list[Frame]) -> Solution:
+    """SCF at centred positions, in whichever of the frames gives the lowest energy."""
+    # PySCF's threads add up in a varying order, and the last bits of the integrals steer a whole run.
+    with lib.with_omp_threads(1):
+        field, warnings = lowest_solution([with_symmetry(mol, shape @ f.axes.T, f.group) for f in frames])
+        orbitals = canonical_orbitals(field)
+        if len(orbitals.energies) < space.active.stop:
+            raise InputError(
+                f"molecule.basis: its functions are nearly dependent here and give only "
+                f"{len(orbitals.energies)} orbitals. Use a less diffuse basis or a smaller active_space."
+            )
+        system = _active_system(field, orbitals, space)
+    values, vectors = np.linalg.eigh(field.get_ovlp())
+    orthogonal = (vectors * np.sqrt(np.abs(values))) @ vectors.T @ orbitals.coefficients[:, space.active]
+    skew = np.abs(orthogonal.T @ orthogonal - np.eye(space.orbitals)).max()
+    symmetric = obeys_symmetry(system.one_body, system.two_body, system.orbital_irreps)
+    if field.mol.symmetry and (skew > SYMMETRY_TOLERANCE or not symmetric):
+        raise BrokenSymmetryError(f"The integrals do not have the geometry's {system.point_group} symmetry.")
+    warnings += cut_shell_warnings(orbitals.energies, space)
+    return Solution(replace(purified(system), warnings=tuple(warnings)), orthogonal)
+
+
+def _active_system(field: Any, orbitals: Orbitals, space: Space) -> System:
+    mol = field.mol
+    core, active = orbitals.coefficients[:, : space.core], orbitals.coefficients[:, space.active]
+    density = 2 * core @ core.T
+    coulomb, exchange = field.get_jk(mol, density)
+    bare, screening = field.get_hcore(), coulomb - exchange / 2
+    group = mol.groupname if mol.symmetry else "C1"
+    return System(
+        one_body=active.T @ (bare + screening) @ active,
+        two_body=ao2mo.restore(1, ao2mo.full(mol, active), space.orbitals),
+        constant=float(mol.energy_nuc() + np.sum(density * (bare + screening / 2))),
+        n_alpha=space.n_alpha,
+        n_beta=space.n_beta,
+        orbital_irreps=orbitals.irreps[space.active],
+        irrep_names=IRREPS[group],
+        point_group=group,
+        dipole=active.T @ mol.intor("int1e_r") @ active,
+    )

@@ -1,0 +1,86 @@
+"""The lowest converged, stable, symmetry-adapted RHF or ROHF solution."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+from pyscf import scf
+
+from qvqa.errors import RunError
+
+SAME_ENERGY = 1e-7
+_GUESSES = ("minao", "1e", "huckel")
+_MAX_DESCENTS = 5
+
+
+def lowest_solution(molecules: list[Any]) -> tuple[Any, list[str]]:
+    """The best mean field over several guesses and over `molecules`, one geometry in several frames."""
+    best, best_is_stable = None, False
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # a failed attempt is noisy, and is judged by its result
+        for mol in molecules:
+            seen: list[float] = []
+            for guess in _GUESSES:
+                field = _from_guess(mol, guess)
+                if field is None or any(abs(field.e_tot - energy) < SAME_ENERGY for energy in seen):
+                    continue
+                seen.append(field.e_tot)
+                field, stable = _descend(field)
+                if best is None or field.e_tot < best.e_tot - SAME_ENERGY:
+                    best, best_is_stable = field, stable
+    if best is None:
+        raise RunError(
+            "Hartree-Fock did not converge from any guess, even with second-order steps. "
+            "Check the geometry, its unit, the charge and the multiplicity, or supply an FCIDUMP."
+        )
+    unstable = "The Hartree-Fock solution is unstable. Energies in an active space may not be the lowest."
+    return best, [] if best_is_stable else [unstable]
+
+
+def _mean_field(mol: Any) -> Any:
+    field = scf.RHF(mol)  # ROHF for an open shell
+    field.chkfile = None
+    field.conv_tol = 1e-11
+    field.conv_tol_grad = 1e-6
+    return field
+
+
+def _from_guess(mol: Any, guess: str) -> Any:
+    field = _mean_field(mol)
+    field.init_guess = guess
+    try:
+        field.kernel()
+        return field if field.converged else _second_order(field, field.mo_coeff)
+    except (np.linalg.LinAlgError, RuntimeError, ValueError, IndexError, AssertionError):
+        return None  # not every guess exists for every basis and electron count
+
+
+def _second_order(field: Any, coefficients: Any) -> Any:
+    solver = _mean_field(field.mol).newton()
+    solver.kernel(coefficients, field.mo_occ)
+    return solver.undo_soscf() if solver.converged else None
+
+
+def _descend(field: Any) -> tuple[Any, bool]:
+    """Follow instabilities that keep the symmetry. Breaking it would cost more than the energy gains."""
+    for _ in range(_MAX_DESCENTS):
+        if not _can_rotate(field):
+            return field, True
+        rotated, _, stable, _ = field.stability(return_status=True)
+        lower = None if stable else _second_order(field, rotated)
+        if lower is None or lower.e_tot > field.e_tot - SAME_ENERGY:
+            return field, bool(stable) or lower is not None
+        field = lower
+    return field, False
+
+
+def _can_rotate(field: Any) -> bool:
+    irreps = orbital_irreps(field)
+    mixable = (irreps[:, None] == irreps) & (field.mo_occ[:, None] != field.mo_occ)
+    return bool(field.mol.nelectron > 1 and mixable.any())
+
+
+def orbital_irreps(field: Any) -> Any:
+    if not field.mol.symmetry:
+        return np.zeros(len(field.mo_occ), dtype=np.int64)
+    return np.array(scf.hf_symm.get_orbsym(field.mol, field.mo_coeff), dtype=np.int64)

@@ -1,0 +1,129 @@
+"""Finding, reading and overriding a config."""
+
+import os
+import re
+import tomllib
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+from qvqa.config.checking import suggestion, tidy, validate
+from qvqa.config.electrons import check_electrons
+from qvqa.config.examples import example_paths
+from qvqa.config.model import Config
+from qvqa.config.molecule import SOURCES
+from qvqa.errors import InputError
+from qvqa.readers.text import plain, quoted, read_text
+
+ConfigSource = Config | str | os.PathLike[str] | Mapping[str, Any]
+_MAX_BYTES = 2**20
+_STRAIGHT_QUOTES = str.maketrans("\u201c\u201d\u201e\u2018\u2019", '"""\'\'')
+
+
+def load_config(source: ConfigSource, overrides: Iterable[str] = ()) -> Config:
+    """A checked config from a path, a shipped example's name, a Config or a dict.
+
+    Each override is "section.key=value". Files are named relative to the config file, or to the current
+    folder where there is none and in overrides; the returned config names them by absolute paths.
+    """
+    if isinstance(source, Config):
+        return _resolve(source.model_dump(exclude_unset=True), Path(), overrides)
+    if isinstance(source, Mapping):
+        return _resolve(source, Path(), overrides)
+    path = _find(source)
+    text = read_text(path, _MAX_BYTES)
+    try:
+        return _resolve(_parse_toml(text, path), path.parent, overrides)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def _find(source: str | os.PathLike[str]) -> Path:
+    path = Path(os.path.expanduser(source))
+    examples = example_paths()
+    name = os.fspath(source).lower()
+    if name in examples and not os.path.isfile(path):
+        return examples[name]
+    if not os.path.exists(path):
+        remedy = "Check the path." if len(path.parts) > 1 else suggestion(path.stem.lower(), examples)
+        raise InputError(f"{path}: no such file or shipped example. {remedy}")
+    return path
+
+
+def _parse_toml(text: str, path: Path) -> dict[str, Any]:
+    # What a word processor or a habit from Python does to a file is undone only if it is not valid as it is.
+    repaired = plain(text).translate(_STRAIGHT_QUOTES)
+    repaired = re.sub(r"(?i)=[ \t]*(true|false)\b", lambda match: match[0].lower(), repaired)
+    for attempt in (text, repaired):
+        try:
+            return tomllib.loads(attempt)
+        except (ValueError, RecursionError) as error:
+            problem = str(error)
+    raise InputError(f"not valid TOML: {problem}. {_toml_remedy(problem, repaired, path)}")
+
+
+def _toml_remedy(problem: str, text: str, path: Path) -> str:
+    if path.suffix.lower() == ".xyz" or "&fci" in text[:100].lower():
+        key = "xyz" if path.suffix.lower() == ".xyz" else "fcidump"
+        return f'Write a config with {key} = "{path.name}" under [molecule]; `qvqa init` starts one.'
+    place = re.search(r"line (\d+)", problem)
+    line = text.split("\n")[int(place[1]) - 1] if place else ""
+    if "\\" in line:
+        return "Write paths with forward slashes, or in single quotes."
+    if re.search(r"=\s*-?\d+,\d", line):
+        return "Write a decimal point, not a comma."
+    if "overwrite" in problem or "twice" in problem:
+        return "Give each key and section once."
+    return 'Write key = value, with text in "quotes" and several lines of it in """triple quotes""".'
+
+
+def _resolve(data: Mapping[str, Any], folder: Path, overrides: Iterable[str]) -> Config:
+    tidied = _anchor_paths(tidy(data), folder)
+    for override in overrides:
+        change = _anchor_paths(tidy(_parse_override(override)), Path())
+        _drop_replaced_source(tidied, change)
+        _merge(tidied, change)
+    config = validate(tidied)
+    for geometry in config.geometries()[:1]:
+        check_electrons(sum(geometry.numbers) - config.molecule.charge, config)
+    return config
+
+
+def _anchor_paths(data: dict[str, Any], folder: Path) -> dict[str, Any]:
+    molecule = data.get("molecule")
+    for key in ("xyz", "fcidump"):
+        if isinstance(molecule, dict) and isinstance(molecule.get(key), str | os.PathLike):
+            name = os.fspath(molecule[key]).replace("\\", "/")
+            if "\0" in name:
+                raise InputError(f"molecule.{key}: {quoted(name)} is not a file name. Check the path.")
+            molecule[key] = str((folder / os.path.expanduser(name)).absolute())
+    return data
+
+
+def _parse_override(override: str) -> dict[str, Any]:
+    key, equals, text = override.partition("=")
+    if not equals or not key.strip():
+        raise InputError(f"--set {quoted(override)}: write section.key=value, such as states.count=4.")
+    value: Any
+    try:
+        value = tomllib.loads(f"value = {plain(text)}")["value"]
+    except (ValueError, RecursionError):
+        value = text.strip()  # a shell has usually eaten the quotes
+    for part in reversed(key.split(".")):
+        value = {part: value}
+    return dict(value)
+
+
+def _drop_replaced_source(data: dict[str, Any], change: dict[str, Any]) -> None:
+    old, new = data.get("molecule"), change.get("molecule")
+    if isinstance(old, dict) and isinstance(new, dict) and new.keys() & set(SOURCES):
+        for key in SOURCES:
+            old.pop(key, None)
+
+
+def _merge(data: dict[str, Any], change: dict[str, Any]) -> None:
+    for key, value in change.items():
+        if isinstance(value, dict) and isinstance(data.get(key), dict):
+            _merge(data[key], value)
+        else:
+            data[key] = value

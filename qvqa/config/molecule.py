@@ -1,0 +1,74 @@
+"""The [molecule] section."""
+
+import re
+from pathlib import Path
+from typing import Literal, Self
+
+from pydantic import Field, PositiveInt, field_validator, model_validator
+
+from qvqa.config.section import Section
+from qvqa.readers.geometry import Geometry, parse_frames
+from qvqa.readers.rows import Variable
+from qvqa.readers.text import plain, read_text
+
+SOURCES = ("atoms", "xyz", "fcidump")
+_MAX_XYZ_BYTES = 2**24
+
+
+class ActiveSpace(Section):
+    electrons: PositiveInt
+    orbitals: PositiveInt
+
+    @model_validator(mode="after")
+    def _electrons_fit(self) -> Self:
+        if self.electrons > 2 * self.orbitals:
+            raise ValueError(
+                f"{self.electrons} electrons do not fit in {self.orbitals} orbitals. "
+                "Use more orbitals or fewer electrons."
+            )
+        return self
+
+
+class MoleculeConfig(Section):
+    atoms: str | None = None
+    xyz: str | None = None
+    fcidump: str | None = None
+    unit: Literal["angstrom", "bohr"] = "angstrom"
+    basis: str = "sto-3g"
+    charge: int = Field(default=0, ge=-1000, le=1000)
+    multiplicity: PositiveInt | None = None  # None: the lowest possible, or what the FCIDUMP says
+    frozen_core: bool = False
+    active_space: ActiveSpace | None = None
+
+    @field_validator("atoms", mode="before")
+    @classmethod
+    def _join_lines(cls, atoms: object) -> object:
+        is_lines = isinstance(atoms, list) and all(isinstance(line, str) for line in atoms)
+        return "\n".join(atoms) if isinstance(atoms, list) and is_lines else atoms
+
+    @field_validator("basis")
+    @classmethod
+    def _only_a_name(cls, basis: str) -> str:
+        # PySCF would hand anything that looks like basis data to eval.
+        name = plain(basis).strip().lower()
+        if not re.fullmatch(r"[a-z0-9][a-z0-9+*(),_ -]{0,59}", name):
+            raise ValueError('must be the name of a basis set, such as "sto-3g" or "cc-pvdz".')
+        return name
+
+    @model_validator(mode="after")
+    def _one_source(self) -> Self:
+        given = [key for key in SOURCES if getattr(self, key) is not None]
+        if len(given) != 1:
+            found = f"has {' and '.join(given)}" if given else "has no geometry"
+            raise ValueError(f"{found}. Give exactly one of atoms, xyz and fcidump.")
+        if self.fcidump is not None and self.frozen_core:
+            raise ValueError("frozen_core needs atoms, and an FCIDUMP names none. Use active_space instead.")
+        if self.fcidump is not None and self.charge:
+            raise ValueError("an FCIDUMP fixes the number of electrons. Remove charge, and edit its NELEC.")
+        return self
+
+    def frames(self, variable: Variable | None = None) -> list[Geometry]:
+        """The geometries in `atoms` or the XYZ file."""
+        if self.xyz is not None:
+            return parse_frames(read_text(Path(self.xyz), _MAX_XYZ_BYTES), self.xyz, self.unit, variable)
+        return parse_frames(self.atoms or "", "molecule.atoms", self.unit, variable)

@@ -1,0 +1,24 @@
+"""How large a problem each kind of backend takes."""
+
+from math import comb
+
+MAX_ORBITALS = 31  # two spins of each must fit in the bits of one 64-bit determinant
+MAX_DETERMINANTS = 25_000
+MAX_ATOMS = 200
+
+# The simulators behind these kinds hold all 4^n amplitudes of n orbitals.
+_ORBITALS_BY_KIND = {"statevector": 10, "aer": 12, "fake": 7}
+
+
+def count_determinants(orbitals: int, n_alpha: int, n_beta: int) -> int:
+    return comb(orbitals, n_alpha) * comb(orbitals, n_beta)
+
+
+def exceeded_limit(kind: str, orbitals: int, n_alpha: int, n_beta: int) -> str | None:
+    """The limit that this active space breaks on this kind of backend, in words."""
+    most = _ORBITALS_BY_KIND.get(kind, MAX_ORBITALS)
+    if orbitals > most:
+        return f"{most} active orbitals ({2 * most} qubits)"
+    if kind == "exact" and (size := count_determinants(orbitals, n_alpha, n_beta)) > MAX_DETERMINANTS:
+        return f"{MAX_DETERMINANTS:,} determinants, and this has {size:,}"
+    return None
