@@ -9,7 +9,9 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
-from qvqa.arrays import Floats
+import numpy as np
+
+from qvqa.arrays import Floats, Integers
 
 
 class Rotation(NamedTuple):
@@ -44,6 +46,12 @@ class Ansatz:
     def __hash__(self) -> int:
         # Backends look an ansatz up at every evaluation, and a tuple's hash is not cached.
         return self._hash
+
+
+def split_terms(terms: tuple[tuple[int, float], ...]) -> tuple[Integers, Floats]:
+    """A reference's determinants and coefficients."""
+    determinants, coefficients = zip(*terms, strict=True)
+    return np.array(determinants, dtype=np.int64), np.array(coefficients, dtype=np.float64)
 
 
 class Trial(NamedTuple):

@@ -32,13 +32,24 @@ class State(Record):
     exact_energy: float | None = None  # from diagonalisation, where that is affordable
     oscillator_strength: float | None = None
     leading_determinants: list[Determinant] = []
+    label: int = 0  # the order in which the method took it up; `overlaps` refers to this
     weight: float = 1.0
     spin_penalty: float = 0.0
     layers: int = 1
+    scales: list[float] = []  # the optimizer's unit for each angle
+    classical_estimate: float | None = None
+    model_size: int | None = None  # the spin functions in the small CI that gave its reference
 
     def circuit(self) -> "QuantumCircuit":
         """The Jordan-Wigner circuit that prepares this state from |0...0>, with its angles bound."""
         raise NotImplementedError
+
+
+class PairOverlap(Record):
+    labels: tuple[int, int]
+    squared: float
+    std: float
+    penalty: float
 
 
 class Evaluations(Record):
@@ -49,7 +60,7 @@ class Evaluations(Record):
 
 
 class Progress(Record):
-    """A moment of a run: the lowest energies so far, ascending. Early on there may be fewer than asked for."""
+    """A moment of a run: the lowest energies so far, ascending. Early on some may be missing."""
 
     evaluations: int
     worst_element: int
@@ -65,6 +76,7 @@ class Result(Record):
     warnings: list[str]
     states: list[State]
     evaluations: Evaluations
+    overlaps: list[PairOverlap] = []
     spare_states: list[State] = []
     point_group: str = "C1"
     history: list[Progress] = []

@@ -13,7 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from qvqa import determinants as operators
-from qvqa.ansatz import Ansatz, Trial
+from qvqa.ansatz import Ansatz, Trial, split_terms
 from qvqa.arrays import Floats, Integers
 from qvqa.compiled import kernel
 from qvqa.measurements import Estimate, Expectation, Overlap, Query
@@ -83,7 +83,7 @@ class ExactBackend:
         return _Space(self._system, self.determinants[positions], positions)
 
     def _compile(self, ansatz: Ansatz) -> tuple["_Space", "_Program"]:
-        determinants, coefficients = (np.array(column) for column in zip(*ansatz.reference, strict=True))
+        determinants, coefficients = split_terms(ansatz.reference)
         irreps = set(self._irreps[np.searchsorted(self.determinants, determinants)].tolist())
         rotations = ansatz.rotations
         symmetric = len(irreps) == 1 and not any(

@@ -14,10 +14,16 @@ class MethodConfig(Section):
     optimizer: Optimizer = "upoqa"
     seed: NonNegativeInt = 0
     tolerance: float = Field(default=1e-4, ge=1e-10, le=0.1)
-    max_evaluations: PositiveInt | None = None
+    max_evaluations: PositiveInt = 1_000_000
+    references: tuple[dict[str, float], ...] | None = None
     repetitions: PositiveInt | None = None
+    max_layers: PositiveInt = 20
+    spatial_symmetry: bool | None = None
+    spin_symmetry: bool | None = None
+    spare_margin: NonNegativeFloat | None = None
     weights: tuple[PositiveFloat, ...] | None = None
     penalty: PositiveFloat | None = None
+    pair_penalties: tuple[tuple[NonNegativeInt, NonNegativeInt, PositiveFloat], ...] = ()
     spin_penalty: NonNegativeFloat | None = None
     overlap: Literal["squared", "signed"] = "squared"
     start: Literal["zero", "random"] | None = None

@@ -1,0 +1,248 @@
+"""The default method: solve each symmetry sector from its lowest states up, deepening until nothing moves."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from qvqa.ansatz import Trial
+from qvqa.method import budget
+from qvqa.method.candidates import Candidate
+from qvqa.method.catalogue import Catalogue
+from qvqa.method.configurations import Sector
+from qvqa.method.generators import extended
+from qvqa.method.layers import Probe
+from qvqa.method.states import UNMEASURED, WorkingState, beyond_noise, spin_penalised
+from qvqa.method.workbench import OVERLAP_LIMIT, Workbench, pair_of
+from qvqa.objective import Key, Objective
+from qvqa.result import Result
+from qvqa.system import System
+
+_WEIGHT_RANGE = 8.0  # between the lowest and the highest state of a sector, at most
+_PENALTY_SAFETY = 2.0  # times the bound
+_LEAST_GAP = 0.05  # hartree; keeps degenerate states apart
+_SPIN_DRIFT = 3e-3  # in <S^2>; beyond it a state's spin penalty is raised
+_LOST = 0.3  # in <S^2> or squared overlap; a state so far off starts again from its reference
+_MAX_SPIN_RAISES = 3
+_REFINING_RADIUS = 0.3  # of the first radius, for states that have been optimised before
+_MAX_STAGES = 500
+
+
+@dataclass(eq=False)
+class _Entry:
+    """A state with what the search knows about it."""
+
+    state: WorkingState
+    candidate: Candidate
+    start: Trial
+    warm: bool
+    due: bool = True  # must be optimised again
+    deepened: bool = False  # since it was last optimised
+    settled: bool = False
+    unfinished: float = 0.0  # energy that a further layer would gain, where none may be added
+    headroom: float = math.inf  # how far its energy may still fall
+    spin_raises: int = 0
+
+
+class AutoRecipe:
+    def __init__(
+        self, system: System, bench: Workbench, multiplicity: int | None, previous: Result | None
+    ) -> None:
+        self._bench, self._method = bench, bench.method
+        self._catalogue = Catalogue(system, bench, multiplicity, previous)
+        self._lowest_multiplicity = system.n_alpha - system.n_beta + 1
+        self._sectors: dict[Sector, list[_Entry]] = {}  # each from its lowest state up
+        for candidate in self._catalogue.first_choice():
+            self._admit(candidate)
+
+    def first_objective(self) -> Objective:
+        return self._objective(self._moving())[0]
+
+    def run(self) -> None:
+        for _ in range(_MAX_STAGES):
+            for entry in self._entries():
+                if not entry.due and not entry.settled and self._matters(entry):
+                    self._deepen(entry)
+            if not self._moving() and not self._admit_spares():
+                break
+            if moving := self._moving():
+                self._optimise(moving)
+        else:
+            self._bench.doubts.append("The search for the lowest states did not come to rest.")
+        if self._bench.meter.backend.noisy:
+            wanted = [entry for entry in self._entries() if entry.state in self._bench.lowest()]
+            objective, _ = self._objective(wanted)
+            self._move(objective, wanted, "polishing", budget.POLISH)
+        limit = "max_layers" if self._method.repetitions is None else "repetitions"
+        self._bench.doubts += [
+            f"The ansatz of a {self._catalogue.name(entry.candidate.sector)} state is too shallow: "
+            f"one more layer would lower it by about {1e3 * entry.unfinished:.2g} mHa. Raise method.{limit}."
+            for entry in self._entries()
+            if entry.unfinished and self._matters(entry)
+        ]
+
+    def _entries(self) -> Iterator[_Entry]:
+        return (entry for entries in self._sectors.values() for entry in entries)
+
+    def _cut(self) -> float:
+        """The energy of the highest wanted state so far, with its noise."""
+        highest = self._bench.lowest()[-1].energy
+        return highest.value + 2 * highest.std
+
+    def _matters(self, entry: _Entry) -> bool:
+        """Whether it is, or may yet become, one of the wanted states."""
+        energy = entry.state.energy
+        return energy is UNMEASURED or energy.value - 2 * energy.std - entry.headroom <= self._cut()
+
+    def _admit(self, candidate: Candidate) -> _Entry:
+        state, warm = self._catalogue.take(candidate)
+        entry = _Entry(state, candidate, state.trial, warm)
+        self._sectors.setdefault(candidate.sector, []).append(entry)
+        return entry
+
+    def _admit_spares(self) -> bool:
+        """The guard: takes up the next state of each sector that might lie below the highest wanted one."""
+        energies = {
+            sector: [entry.state.energy for entry in entries] for sector, entries in self._sectors.items()
+        }
+        spares = self._catalogue.suspects(energies, self._cut())
+        for candidate in spares:
+            self._admit(candidate)
+        return bool(spares)
+
+    def _moving(self) -> list[_Entry]:
+        """The states that are due, and those above them that have to stay orthogonal."""
+        moving = []
+        for entries in self._sectors.values():
+            relevant = [entry for entry in entries if self._matters(entry)]
+            first = next((position for position, entry in enumerate(relevant) if entry.due), len(relevant))
+            moving += relevant[first:]
+        return moving
+
+    def _below(self, entry: _Entry) -> list[_Entry]:
+        entries = self._sectors[entry.candidate.sector]
+        return entries[: entries.index(entry)]
+
+    def _objective(self, moving: list[_Entry]) -> tuple[Objective, list[Key]]:
+        for entries in self._sectors.values():
+            self._weigh([entry for entry in entries if entry in moving])
+        pairs = []
+        for upper in moving:
+            for lower in self._below(upper):
+                pairs.append(pair_of(lower.state, upper.state))
+                self._bench.penalties[pairs[-1]] = self._penalty(lower, upper, frozen=lower not in moving)
+        return self._bench.objective([entry.state for entry in moving], pairs), pairs
+
+    def _weigh(self, entries: list[_Entry]) -> None:
+        """Descending weights make each state of a sector an eigenstate, and not just their span right."""
+        given = self._method.weights
+        if given is not None and len(entries) <= len(given):
+            weights = list(given[: len(entries)])
+        else:
+            ratio = min(2.0, _WEIGHT_RANGE ** (1 / max(len(entries) - 1, 1)))
+            weights = [ratio**power for power in reversed(range(len(entries)))]
+        for entry, weight in zip(entries, weights, strict=True):
+            entry.state.weight = weight
+
+    def _penalty(self, lower: _Entry, upper: _Entry, frozen: bool) -> float:
+        """Above (E_j - E_i) w_i w_j / (w_i - w_j) the exact states are a minimum. Frozen means w_i = inf."""
+        pair = pair_of(lower.state, upper.state)
+        if (given := self._bench.given_penalty(pair)) is not None:
+            return given
+        gap = max(_best_guess(upper) - _best_guess(lower), 0.0) + _LEAST_GAP
+        bound = gap / (1 / upper.state.weight - (0.0 if frozen else 1 / lower.state.weight))
+        return self._bench.raised(pair, _PENALTY_SAFETY * bound)
+
+    def _move(self, objective: Objective, moving: list[_Entry], stage: str, share: float) -> None:
+        assert self._method.radius is not None
+        cold = any(entry.state.energy is UNMEASURED and not entry.warm for entry in moving)
+        near = not cold and not self._bench.meter.backend.noisy
+        radius = self._method.radius * (_REFINING_RADIUS if near else 1.0)
+        self._bench.optimise(objective, stage, radius, share)
+
+    def _optimise(self, moving: list[_Entry]) -> None:
+        objective, pairs = self._objective(moving)
+        stage = ", ".join(
+            f"{self._catalogue.name(e.candidate.sector)} layer {e.state.layers}" for e in moving
+        )
+        before = [entry.state.energy for entry in moving]
+        self._move(objective, moving, stage, budget.SEARCH_STAGE)
+        self._bench.inspect([entry.state for entry in moving], pairs, budget.INSPECTION)
+        for entries in self._sectors.values():
+            for entry in entries:
+                entry.due = entry not in moving and (
+                    entry.due or any(e in moving for e in self._below(entry))
+                )
+        for entry, earlier in zip(moving, before, strict=True):
+            self._review(entry, earlier.value - entry.state.energy.value, earlier.std)
+        for entries in self._sectors.values():
+            self._reorder(entries)
+
+    def _review(self, entry: _Entry, fall: float, earlier_std: float) -> None:
+        state, candidate = entry.state, entry.candidate
+        still = abs(fall) < self._method.tolerance + 2 * math.hypot(state.energy.std, earlier_std)
+        entry.settled = still and (entry.settled or entry.deepened)
+        if math.isinf(fall):
+            entry.headroom = max(0.3 * candidate.correction, state.energy.value - candidate.estimate) + 0.005
+        elif entry.settled:
+            entry.headroom = 10 * self._method.tolerance
+        entry.deepened = False
+        drift = beyond_noise(state.s_squared, candidate.sector.s_squared)
+        if drift > (_SPIN_DRIFT if entry.settled else _LOST):
+            self._raise_spin_penalty(entry, restart=drift > _LOST)
+        for lower in self._below(entry):
+            overlap = beyond_noise(state.overlaps[lower.state.label])
+            persists = overlap > (0.5 * OVERLAP_LIMIT if entry.settled else _LOST)
+            if persists and self._bench.raise_penalty(pair_of(lower.state, state)):
+                self._repeat(entry, restart=overlap > _LOST)
+
+    def _raise_spin_penalty(self, entry: _Entry, restart: bool) -> None:
+        if self._method.spin_penalty is None and entry.spin_raises < _MAX_SPIN_RAISES:
+            entry.spin_raises += 1
+            weight = max(4 * entry.state.observable.spin_weight, 0.05)
+            multiplicity = entry.candidate.sector.multiplicity
+            entry.state.observable = spin_penalised(weight, multiplicity, self._lowest_multiplicity)
+            self._repeat(entry, restart)
+
+    def _repeat(self, entry: _Entry, restart: bool) -> None:
+        entry.due, entry.settled = True, False
+        if restart:
+            state = entry.state
+            state.trial, state.energy = entry.start, UNMEASURED
+            state.scales = state.scales[: entry.start.ansatz.n_parameters]
+
+    def _reorder(self, entries: list[_Entry]) -> None:
+        """A state that came out below an earlier one is freed from it, and the earlier one gives way."""
+        for position in reversed(range(1, len(entries))):
+            lower, upper = entries[position - 1 : position + 1]
+            first, second = lower.state.energy, upper.state.energy
+            excess = first.value - second.value - 3 * math.hypot(first.std, second.std)
+            if math.isfinite(excess) and excess > 10 * self._method.tolerance and not upper.due:
+                entries[position - 1 : position + 1] = upper, lower
+                upper.due = lower.due = True
+
+    def _deepen(self, entry: _Entry) -> None:
+        """Adds a layer, or settles the state if none would gain the tolerance."""
+        state, tolerance, meter = entry.state, self._method.tolerance, self._bench.meter
+        probe = Probe(self._catalogue.pool, entry.candidate, state, meter)
+        below = [(e.state, self._penalty(e, entry, frozen=True) / state.weight) for e in self._below(entry)]
+        samples = max(budget.samples_for(probe.queries, budget.PROBE, meter), 1)
+        layer = probe.next_layer(below, tolerance, samples)
+        entry.headroom = min(entry.headroom, 20 * layer.gain + 20 * tolerance)
+        if layer.gain < 0.3 * tolerance:
+            entry.settled = True
+            self._review(entry, 0.0, 0.0)
+        elif self._method.repetitions is not None or state.layers >= self._method.max_layers:
+            entry.settled, entry.unfinished = True, layer.gain if layer.gain > tolerance else 0.0
+        else:
+            angles = np.append(state.trial.parameters, np.zeros(len(layer.generators)))
+            state.trial = Trial(extended(state.trial.ansatz, layer.generators), angles)
+            state.scales = np.append(state.scales, layer.scales)
+            state.layers += 1
+            entry.due = entry.deepened = True
+
+
+def _best_guess(entry: _Entry) -> float:
+    energy = entry.state.energy
+    return entry.candidate.estimate if energy is UNMEASURED else energy.value

@@ -1,0 +1,149 @@
+"""The classical candidates of a run: which to solve first, which to suspect later, and how each starts."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from qvqa import determinants as operators
+from qvqa.ansatz import Ansatz, Trial, split_terms
+from qvqa.errors import InputError
+from qvqa.measurements import Estimate
+from qvqa.method.candidates import Candidate, list_candidates, perturbed
+from qvqa.method.configurations import Sector
+from qvqa.method.generators import Pool, extended
+from qvqa.method.layers import first_layer
+from qvqa.method.states import WorkingState, spin_penalised, starting_angles
+from qvqa.method.workbench import Workbench
+from qvqa.occupations import parse_reference
+from qvqa.result import Result, State
+from qvqa.system import System
+
+_DOUBT = 0.5  # of the perturbative correction: how far below its estimate a state may lie
+_RIVAL_GAP = 0.05  # hartree; another spin within this of a state, or below it, calls for a spin penalty
+
+
+class Catalogue:
+    def __init__(
+        self, system: System, bench: Workbench, multiplicity: int | None, previous: Result | None
+    ) -> None:
+        self._system, self._bench, self._method = system, bench, bench.method
+        self._multiplicity = multiplicity
+        self._spin_flip = bool(self._method.spin_symmetry) and system.n_alpha == system.n_beta
+        self.pool = Pool(system, self._spin_flip)
+        self._all = list_candidates(system, self.pool, bench.count)
+        self._unused = [c for c in self._all if multiplicity in (None, c.sector.multiplicity)]
+        self._earlier = [*previous.states, *previous.spare_states] if previous else []
+
+    def name(self, sector: Sector) -> str:
+        return f"{sector.multiplicity}{self._system.irrep_names[sector.irrep]}"
+
+    def first_choice(self) -> list[Candidate]:
+        if self._method.references is not None:
+            given = [self._given(terms) for terms in self._method.references]
+            return sorted(given, key=lambda candidate: candidate.estimate)
+        if len(self._unused) < self._bench.count:
+            raise InputError(
+                f"states.count is {self._bench.count}, but only {len(self._unused)} such states were found"
+            )
+        return self._unused[: self._bench.count]
+
+    def suspects(self, energies: Mapping[Sector, Sequence[Estimate]], cut: float) -> list[Candidate]:
+        """Each sector's next candidate, if it may lie below the cut given how the estimates have fared."""
+        optimism = 0.0
+        for sector, found in energies.items():
+            estimates = [candidate.estimate for candidate in self._all if candidate.sector == sector]
+            ceilings = sorted(energy.value + 2 * energy.std for energy in found)
+            optimism = max([optimism, *(a - b for a, b in zip(estimates, ceilings, strict=False))])
+        assert self._method.spare_margin is not None
+        suspects: dict[Sector, Candidate] = {}
+        for candidate in self._unused:
+            if _floor(candidate) - optimism - self._method.spare_margin < cut:
+                suspects.setdefault(candidate.sector, candidate)
+        return list(suspects.values())
+
+    def take(self, candidate: Candidate) -> tuple[WorkingState, bool]:
+        """Puts the candidate on the workbench, and says whether it starts from an earlier result."""
+        rivals = [c for c in self._unused if c.sector == candidate.sector]
+        if rivals:
+            self._unused.remove(
+                max(rivals, key=lambda c: (c is candidate, _likeness(candidate.reference, c)))
+            )
+        state = self._warm(candidate)
+        warm = state is not None
+        state = state or self._cold(candidate)
+        lowest_multiplicity = self._system.n_alpha - self._system.n_beta + 1
+        state.observable = spin_penalised(
+            self._spin_penalty(candidate), candidate.sector.multiplicity, lowest_multiplicity
+        )
+        self._bench.states.append(state)
+        return state, warm
+
+    def _cold(self, candidate: Candidate) -> WorkingState:
+        layer = first_layer(self._system, self.pool, candidate, self._method.tolerance)
+        repetitions = self._method.repetitions or 1
+        ansatz = extended(
+            Ansatz(self._system.n_orbitals, candidate.reference), layer.generators * repetitions
+        )
+        trial = Trial(ansatz, starting_angles(str(self._method.start), ansatz.n_parameters, self._bench.rng))
+        scales = np.tile(layer.scales, repetitions)
+        return WorkingState(
+            len(self._bench.states), trial, scales, candidate.sector, candidate, layers=repetitions
+        )
+
+    def _warm(self, candidate: Candidate) -> WorkingState | None:
+        """The earlier state that has this candidate's character, if there is one."""
+
+        def likeness(earlier: State) -> float:
+            return _likeness(earlier.ansatz.reference, candidate)
+
+        earlier = max(self._earlier, key=likeness, default=None)
+        if earlier is None or likeness(earlier) < 0.5 or earlier.symmetry != self.name(candidate.sector):
+            return None
+        self._earlier.remove(earlier)
+        trial = Trial(earlier.ansatz, np.array(earlier.parameters))
+        return WorkingState(
+            len(self._bench.states), trial, np.array(earlier.scales), candidate.sector, candidate
+        )
+
+    def _spin_penalty(self, candidate: Candidate) -> float:
+        """Enough to lift every other spin that the ansatz can reach above this state."""
+        if self._method.spin_penalty is not None:
+            return self._method.spin_penalty
+        own, weight = candidate.sector, 0.0
+        is_lowest = own.multiplicity == self._system.n_alpha - self._system.n_beta + 1
+        for rival in self._all:
+            difference = rival.sector.multiplicity - own.multiplicity
+            if rival.sector.irrep == own.irrep and difference and not (self._spin_flip and difference % 4):
+                distance = abs(rival.sector.s_squared - own.s_squared) ** (1 if is_lowest else 2)
+                weight = max(weight, 2 * (candidate.estimate + _RIVAL_GAP - _floor(rival)) / distance)
+        return weight
+
+    def _given(self, terms: Mapping[str, float]) -> Candidate:
+        system = self._system
+        reference = parse_reference(terms, system)
+        determinants, root = split_terms(reference)
+        irreps = np.unique(operators.irreps_of(determinants, system))
+        s_squared = float(root @ (operators.spin_squared(determinants, system.n_orbitals) @ root))
+        sector = Sector(int(irreps[0]), round(np.sqrt(1 + 4 * max(s_squared, 0.0))))
+        if len(irreps) > 1:
+            raise InputError(
+                f"method.references: {dict(terms)} mixes irreps; set method.spatial_symmetry = false"
+            )
+        if abs(s_squared - sector.s_squared) > 1e-4 or self._multiplicity not in (None, sector.multiplicity):
+            raise InputError(
+                f"method.references: {dict(terms)} has <S^2> = {s_squared:.4f}, "
+                "which is not a pure spin of those asked for"
+            )
+        candidate = perturbed(system, self.pool, sector, determinants, root[:, None], 0)[0]
+        return replace(candidate, reference=reference)
+
+
+def _floor(candidate: Candidate) -> float:
+    return candidate.estimate - _DOUBT * candidate.correction
+
+
+def _likeness(reference: Sequence[tuple[int, float]], candidate: Candidate) -> float:
+    """The squared overlap of a reference with the candidate's."""
+    own = dict(candidate.reference)
+    return sum(coefficient * own.get(determinant, 0.0) for determinant, coefficient in reference) ** 2

@@ -1,0 +1,66 @@
+"""Fills the [method] keys that the user left open, and checks those that depend on the problem."""
+
+from itertools import pairwise
+from typing import Any
+
+from qvqa.config import Config
+from qvqa.errors import InputError
+from qvqa.measurements import Backend
+
+
+def with_preset(config: Config, backend: Backend) -> Config:
+    _check(config, backend)
+    defaults = _paper(config) if config.method.preset == "paper" else _auto(backend)
+    chosen = {key: value for key, value in defaults.items() if getattr(config.method, key) is None}
+    return config.model_copy(update={"method": config.method.model_copy(update=chosen)})
+
+
+def _auto(backend: Backend) -> dict[str, Any]:
+    return {
+        "spatial_symmetry": True,
+        "spin_symmetry": True,
+        "spare_margin": 0.01,
+        "start": "zero",
+        "radius": 0.25 if backend.noisy else 0.1,
+    }
+
+
+def _paper(config: Config) -> dict[str, Any]:
+    is_h2 = [geometry.numbers for geometry in config.geometries()[:1]] == [(1, 1)]
+    return {
+        "repetitions": 3,
+        "weights": tuple(float(i) for i in range(1, config.states.count + 1)),
+        "penalty": 12.0 if is_h2 else 30.0,
+        "spin_penalty": 0.0 if config.states.multiplicity is None else 1.0,
+        "start": "random",
+        "radius": 1.0,
+    }
+
+
+def _check(config: Config, backend: Backend) -> None:
+    method, count = config.method, config.states.count
+    for key in ("weights", "references"):
+        if (given := getattr(method, key)) is not None and len(given) != count:
+            raise InputError(f"method.{key} has {len(given)} entries, but states.count is {count}")
+    if method.weights is not None:
+        if len(set(method.weights)) < count:
+            raise InputError("method.weights must all differ: states of equal weight mix freely")
+        if method.preset == "auto" and any(a < b for a, b in pairwise(method.weights)):
+            raise InputError(
+                'method.weights must descend under preset = "auto": the first is the lowest state\'s'
+            )
+    for first, second, _ in method.pair_penalties:
+        if first == second or (method.preset == "paper" and max(first, second) >= count):
+            raise InputError(
+                f"method.pair_penalties: {first} and {second} are not two states' labels, counted from 0"
+            )
+    if method.overlap == "signed" and not backend.signed_overlaps:
+        raise InputError(
+            'method.overlap = "signed" needs a backend that gives signs, such as "exact" without shots'
+        )
+    if method.preset == "paper":
+        for key in ("spatial_symmetry", "spin_symmetry", "spare_margin"):
+            if getattr(method, key):
+                raise InputError(
+                    f'method.{key} has no effect under preset = "paper"; remove it or use "auto"'
+                )

@@ -1,0 +1,51 @@
+"""A state while it is being found."""
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from qvqa.ansatz import Trial
+from qvqa.arrays import Floats
+from qvqa.measurements import ENERGY, Estimate, Observable
+from qvqa.method.candidates import Candidate
+from qvqa.method.configurations import Sector
+from qvqa.objective import Member
+
+UNMEASURED = Estimate(math.inf)
+
+
+@dataclass(eq=False)
+class WorkingState:
+    label: int  # the order in which states were taken up; names its elements
+    trial: Trial
+    scales: Floats  # a typical step in each angle
+    sector: Sector | None = None  # None when the ansatz keeps no symmetry
+    candidate: Candidate | None = None
+    weight: float = 1.0
+    observable: Observable = ENERGY
+    layers: int = 1
+    energy: Estimate = UNMEASURED
+    s_squared: Estimate = UNMEASURED
+    overlaps: dict[int, Estimate] = field(default_factory=dict)  # squared, with the states of these labels
+
+    def member(self, frozen: bool = False) -> Member:
+        return Member(self.trial, self.weight, self.observable, frozen)
+
+
+def spin_penalised(weight: float, multiplicity: int, lowest_multiplicity: int) -> Observable:
+    """H plus a term that is zero on this multiplicity and positive on all others."""
+    if not weight:
+        return ENERGY
+    # S^2 cannot fall below its lowest value, so that one needs no square, which takes more circuits.
+    power = 1 if multiplicity == lowest_multiplicity else 2
+    return Observable(1.0, weight, (multiplicity**2 - 1) / 4, power)
+
+
+def starting_angles(start: str, size: int, rng: np.random.Generator) -> Floats:
+    return rng.uniform(-2 * np.pi, 2 * np.pi, size) if start == "random" else np.zeros(size)
+
+
+def beyond_noise(estimate: Estimate, expected: float = 0.0) -> float:
+    """How far an estimate is from the expected value, less three standard errors."""
+    return max(abs(estimate.value - expected) - 3 * estimate.std, 0.0)

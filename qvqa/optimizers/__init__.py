@@ -1,0 +1,49 @@
+"""Runs the chosen optimizer on each independent block of an objective."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+from qvqa.config.method import Optimizer
+from qvqa.errors import BudgetSpentError
+from qvqa.meter import Cost, Meter
+from qvqa.objective import Objective
+from qvqa.optimizers import baselines, fourier, trust_region
+from qvqa.optimizers.task import Task
+
+_ONE_BLOCK_AT_A_TIME: dict[str, Callable[[Task], bool]] = {
+    "upoqa-single": trust_region.as_one_element,
+    "l-bfgs-b": baselines.l_bfgs_b,
+    "cobyla": baselines.cobyla,
+    "newuoa": baselines.newuoa,
+    "spsa": baselines.spsa,
+    "fourier": fourier.fourier_sweep,
+}
+
+
+class Outcome(NamedTuple):
+    converged: bool
+    refusal: BudgetSpentError | None = None
+
+
+def minimise(optimizer: Optimizer, objective: Objective, tasks: Sequence[Task], meter: Meter) -> Outcome:
+    """Leaves each task at its best point, even when the meter's allowance runs out."""
+    if optimizer == "upoqa":
+        return _within_budget(trust_region.by_elements, objective, tasks)
+    outcomes = [Outcome(True)]
+    for position, task in enumerate(tasks):
+        shots = Cost().shots if task.rounds is None else task.rounds * round_shots(task.block)
+        with meter.allowing(Cost(shots=shots, batches=meter.remaining.batches / (len(tasks) - position))):
+            outcomes.append(_within_budget(_ONE_BLOCK_AT_A_TIME[optimizer], task))
+    return min(outcomes, key=lambda outcome: (outcome.converged, outcome.refusal is None))
+
+
+def round_shots(objective: Objective) -> int:
+    """The shots for one sample of every element."""
+    return sum(map(objective.shots, objective.coords))
+
+
+def _within_budget(optimise: Callable[..., bool], *arguments: object) -> Outcome:
+    try:
+        return Outcome(optimise(*arguments))
+    except BudgetSpentError as refusal:
+        return Outcome(False, refusal)

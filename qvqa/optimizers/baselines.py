@@ -1,0 +1,94 @@
+"""Optimizers that see a block as one function. Each says whether its own stopping test ended it."""
+
+import math
+from contextlib import suppress
+
+import numpy as np
+from scipy import optimize
+
+from qvqa.arrays import Floats
+from qvqa.errors import InputError
+from qvqa.optimizers.task import Task
+
+_UNLIMITED = 10**9  # the meter holds the budget
+_DIFFERENCE_STEP = 1e-7
+_SPSA_WINDOW = 50  # steps for each variable between two looks at the progress
+
+
+def l_bfgs_b(task: Task) -> bool:
+    """SciPy's, with forward differences of the whole objective, a gradient in each batch."""
+    step = _DIFFERENCE_STEP if task.rounds is None else task.radius
+
+    def value_and_gradient(x: Floats) -> tuple[float, Floats]:
+        totals = task.totals([x, *(x + step * np.eye(len(x)))])
+        return totals[0], (totals[1:] - totals[0]) / step
+
+    options = {"maxiter": _UNLIMITED, "maxfun": _UNLIMITED, "ftol": 0.0, "gtol": task.final_radius}
+    return bool(
+        optimize.minimize(value_and_gradient, task.x, method="L-BFGS-B", jac=True, options=options).success
+    )
+
+
+def cobyla(task: Task) -> bool:
+    options = {"rhobeg": task.radius, "tol": 0.1 * task.final_radius, "maxiter": _UNLIMITED}
+    return bool(optimize.minimize(task.total, task.x, method="COBYLA", options=options).success)
+
+
+def newuoa(task: Task) -> bool:
+    try:
+        import nlopt
+    except ImportError:
+        raise InputError(
+            'method.optimizer = "newuoa" needs NLopt: install qvqa with its extra "nlopt"'
+        ) from None
+    size = len(task.x)
+    failures: list[BaseException] = []
+
+    def value(x: Floats, _gradient: Floats) -> float:
+        try:
+            return task.total(x[:size])
+        except BaseException as error:  # it would not cross NLopt's C code intact
+            failures.append(error)
+            solver.force_stop()
+            return 0.0
+
+    solver = nlopt.opt(nlopt.LN_NEWUOA, max(size, 2))  # it refuses a single variable, so it gets an idle one
+    solver.set_min_objective(value)
+    solver.set_initial_step(task.radius)
+    solver.set_xtol_abs(task.final_radius)
+    with suppress(nlopt.ForcedStop, nlopt.RoundoffLimited):
+        solver.optimize(np.resize(task.x, max(size, 2)))
+    if failures:
+        raise failures[0]
+    return True
+
+
+def spsa(task: Task) -> bool:
+    """Spall's gain sequences, with the step length set from the curvature along a few random directions."""
+    x, size = task.x, len(task.x)
+    width = 0.1 / math.sqrt(size) if task.rounds is None else task.radius / math.sqrt(size)
+    horizon = _SPSA_WINDOW * size if task.rounds is None else max(task.rounds // 20, 1)
+    gain = _stable_gain(task, width)
+    last = math.inf
+    for step in range(_UNLIMITED):
+        direction = task.rng.choice([-1.0, 1.0], size)
+        offset = width / (step + 1) ** 0.101
+        ahead, behind = task.values([x + offset * direction, x - offset * direction])
+        slope = (task.block.combine(ahead) - task.block.combine(behind)) / (2 * offset)
+        task.x = x = x - gain * (horizon / (step + horizon)) ** 0.602 * slope * direction
+        if task.rounds is None and (step + 1) % horizon == 0:
+            previous, last = last, task.total(x)
+            if abs(previous - last) < 0.1 * task.tolerance:
+                return True
+    return False
+
+
+def _stable_gain(task: Task, width: float) -> float:
+    """A step of slope / curvature reaches the minimum along a direction; half of that is safe."""
+    offsets = width * task.rng.choice([-1.0, 1.0], (5, len(task.x)))
+    points = [task.x] * len(offsets) + [*(task.x + offsets), *(task.x - offsets)]
+    centre, ahead, behind = np.reshape(
+        [task.block.combine(values) for values in task.values(points)], (3, -1)
+    )
+    curvature = math.sqrt(np.mean((ahead + behind - 2 * centre.mean()) ** 2)) / width**2
+    return 0.5 / max(curvature, 0.1 * len(task.x))

@@ -1,0 +1,65 @@
+"""One block of the objective, as every optimizer sees it."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from qvqa.arrays import Floats
+from qvqa.objective import Key, Objective
+
+# Hears of each new iterate's element values and, from UPOQA, its resolution. Returns the weights to change.
+Watch = Callable[[Objective, Mapping[Key, float], float | None], Mapping[Key, float]]
+
+
+@dataclass
+class Task:
+    """Optimizers move `x`, which is the angles divided by `scales`, and keep their best point in it."""
+
+    block: Objective
+    scales: Floats
+    radius: float  # the size of the first steps
+    tolerance: float  # on the objective
+    rounds: int | None  # with shots: how often each element may be sampled
+    rng: np.random.Generator
+    watch: Watch
+    x: Floats = field(init=False)
+    _lowest: float = math.inf
+
+    def __post_init__(self) -> None:
+        self.x = self.block.x0 / self.scales
+
+    @property
+    def final_radius(self) -> float:
+        """Near a minimum of unit curvature, such a step is worth a hundredth of the tolerance."""
+        return min(0.1 * math.sqrt(self.tolerance), self.radius)
+
+    def request(self, key: Key, variables: Floats, samples: int = 1) -> tuple[Key, Floats, int]:
+        return key, variables * self.scales[self.block.coords[key]], samples
+
+    def values(self, points: list[Floats], keys: list[Key] | None = None) -> list[dict[Key, float]]:
+        """The elements' values, all by default, at each point, from one batch."""
+        coords = self.block.coords
+        keys = keys or list(coords)
+        estimates = iter(
+            self.block.measure([self.request(key, x[coords[key]]) for x in points for key in keys])
+        )
+        return [{key: next(estimates).value for key in keys} for _ in points]
+
+    def totals(self, points: list[Floats]) -> Floats:
+        """The objective at each point, keeping the lowest so far as `x`."""
+        totals = []
+        for point, values in zip(points, self.values(points), strict=True):
+            totals.append(self.block.combine(values))
+            if totals[-1] < self._lowest:
+                self._lowest = totals[-1]
+                self.accept(point, values)
+        return np.array(totals)
+
+    def total(self, point: Floats) -> float:
+        return float(self.totals([point])[0])
+
+    def accept(self, point: Floats, values: Mapping[Key, float]) -> None:
+        self.x = point.copy()
+        self.watch(self.block, values, None)

@@ -1,0 +1,71 @@
+"""UPOQA on the objective's elements."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any, cast
+
+import upoqa
+from qvqa.measurements import Estimate
+from qvqa.objective import Key, Objective
+from qvqa.optimizers.task import Task
+
+_UNLIMITED = 10**12  # the meter holds the budget
+
+
+def by_elements(objective: Objective, tasks: Sequence[Task]) -> bool:
+    """A solver for each block, in step so that a round of them all is one job. Says whether all converged."""
+    solvers = [
+        upoqa.Solver(
+            task.x,
+            task.block.coords,
+            weights=task.block.weights,
+            xforms=task.block.xforms,
+            callback=partial(_report, task),
+            **_options(task),
+        )
+        for task in tasks
+    ]
+    try:
+        while asked := [(task, s, s.ask()) for task, s in zip(tasks, solvers, strict=True) if not s.done]:
+            batch = [
+                task.request(cast(Key, r.element), r.x, r.samples)
+                for task, _, requests in asked
+                for r in requests
+            ]
+            estimates = iter(objective.measure(batch))
+            for _, solver, requests in asked:
+                solver.tell([_told(next(estimates)) for _ in requests])
+    finally:
+        for task, solver in zip(tasks, solvers, strict=True):
+            task.x = solver.result().x
+    return all(solver.result().success for solver in solvers)
+
+
+def as_one_element(task: Task) -> bool:
+    solver = upoqa.Solver(task.x, [None], **_options(task))
+    try:
+        while not solver.done:
+            solver.tell(task.totals([request.x for request in solver.ask()]).tolist())
+    finally:
+        task.x = solver.result().x
+    return bool(solver.result().success)
+
+
+def _options(task: Task) -> dict[str, Any]:
+    return {
+        "radius_init": task.radius,
+        "radius_final": task.final_radius,
+        "maxiter": _UNLIMITED,
+        "maxfev": _UNLIMITED if task.rounds is None else task.rounds,
+        "f_tolerance": None if task.rounds is None else task.tolerance,
+        "seed": int(task.rng.integers(2**32)),
+    }
+
+
+def _told(estimate: Estimate) -> float | upoqa.Measurement:
+    return upoqa.Measurement(estimate.value, estimate.std) if estimate.std else estimate.value
+
+
+def _report(task: Task, intermediate_result: Any) -> None:
+    if raised := task.watch(task.block, intermediate_result.funs, intermediate_result.resolution):
+        intermediate_result.manager.update_weights(raised)
