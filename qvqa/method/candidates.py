@@ -1,7 +1,7 @@
 """The classical start: for each symmetry sector, rough states with a reference and an energy estimate.
 
 A small CI mixes at most `_MODEL_SIZE` spin functions, and never more than half of a sector, so it is never
-the full problem. Perturbation theory on singles and doubles estimates what it leaves out. Both are polynomial.
+the full problem. Perturbation theory on singles and doubles estimates what it leaves out.
 """
 
 from dataclasses import dataclass

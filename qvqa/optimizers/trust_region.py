@@ -62,7 +62,7 @@ def _options(task: Task) -> dict[str, Any]:
     }
 
 
-def _told(estimate: Estimate) -> float | upoqa.Measurement:
+def _told(estimate: Estimate) -> "float | upoqa.Measurement":
     return upoqa.Measurement(estimate.value, estimate.std) if estimate.std else estimate.value
 
 
