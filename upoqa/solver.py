@@ -83,7 +83,7 @@ class Solver:
         if set(map(type, values)) <= {float, np.float64}:
             return Answers(np.array(values, dtype=np.float64), np.zeros(len(values)))
         keys = self._problem.keys
-        pairs = [_read_value(keys[i], value) for i, value in zip(batch.elements, values, strict=True)]
+        pairs = [read_value(keys[i], value) for i, value in zip(batch.elements, values, strict=True)]
         return Answers(*np.array(pairs).T.copy())
 
 
@@ -94,7 +94,7 @@ def _run(progress: Progress) -> Asking[Status]:
     return (yield from run_engine(progress))
 
 
-def _read_value(key: Hashable, told: Any) -> tuple[float, float]:
+def read_value(key: Hashable, told: Any) -> tuple[float, float]:
     if not isinstance(told, Measurement):
         return _number(key, told), 0.0
     value, std = _number(key, told.value), _number(key, told.std)

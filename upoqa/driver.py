@@ -1,0 +1,176 @@
+"""`minimize`: a loop over a Solver's ask and tell."""
+
+import os
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from concurrent.futures import Executor
+from contextlib import ExitStack, closing, suppress
+from numbers import Integral
+from typing import Any
+
+from numpy.typing import ArrayLike
+from scipy.optimize import OptimizeResult
+
+from upoqa import evaluation
+from upoqa.adapters import WithArguments, given, is_hosted, solver_options
+from upoqa.checkpoint import Checkpoint, digest
+from upoqa.display import progress_display
+from upoqa.problem import Problem
+from upoqa.solver import Solver
+
+Element = Callable[..., Any]
+
+
+def minimize(
+    fun: Element | Sequence[Element] | Mapping[Any, Element],
+    x0: ArrayLike,
+    coords: Any = None,
+    maxiter: int | None = None,
+    maxfev: Any = None,
+    weights: Any = None,
+    xforms: Any = None,
+    xform_bounds: Any = None,
+    extra_fun: Any = None,
+    npt: Any = None,
+    radius_init: float = 1.0,
+    radius_final: float = 1e-6,
+    noise_level: int = 0,
+    seek_global_minimum: bool = False,
+    f_target: float | None = None,
+    tr_shape: str = "structured",
+    callback: Callable[..., Any] | None = None,
+    disp: bool = False,
+    verbose: bool = False,
+    debug: bool = False,
+    seed: Any = None,
+    *,
+    args: tuple[Any, ...] = (),
+    batch: bool = False,
+    executor: Executor | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    **more: Any,
+) -> OptimizeResult:
+    """Minimise f_0(x) + sum_i w_i h_i(f_i(x[coords[i]])) without derivatives of the elements f_i.
+
+    `fun` is one element, or a list or dict of them. An element gets its own variables and returns a number,
+    or a `Measurement` if it is noisy. `coords`, `maxfev`, `weights`, `npt`, `xforms` and `xform_bounds` are
+    per element: a list in `fun`'s order, a dict that may leave elements out, or one value for all.
+    `xforms[i]` (h_i) and `extra_fun` (f_0) are [value, gradient, Hessian] callables.
+
+    With `batch=True`, `fun` gets a list of `Request`s and returns their values, and `coords` names the
+    elements. `executor` runs each batch's calls in parallel. `checkpoint` is a file of evaluations from which
+    the same call goes on after a crash. `more` holds the further options of `Solver`, and what SciPy and
+    Qiskit Algorithms pass: this function is their `method` or `optimizer`.
+
+    An exception during the run, Ctrl-C included, carries the best result so far as `partial_result`.
+    """
+    if batch:
+        problem, caller = Problem(x0, coords), _batch_caller(fun, executor, args)
+    else:
+        elements = _read_elements(fun, args)
+        coords = _index_sets(elements, given(coords), keyed=isinstance(fun, Mapping))
+        problem, caller = Problem(x0, coords), _element_caller(elements, executor)
+    options = {
+        "maxiter": maxiter,
+        "maxfev": given(maxfev),
+        "weights": given(weights),
+        "xforms": given(xforms),
+        "xform_bounds": given(xform_bounds),
+        "extra_fun": given(extra_fun),
+        "npt": given(npt),
+        "radius_init": radius_init,
+        "radius_final": radius_final,
+        "noise_level": noise_level,
+        "seek_global_minimum": seek_global_minimum,
+        "f_target": f_target,
+        "tr_shape": tr_shape,
+        "callback": callback,
+        "debug": debug,
+        "seed": seed,
+    }
+    solver = Solver(x0, coords, **options | solver_options(more))
+    with ExitStack() as stack:
+        evaluate = evaluation.collecting(caller)
+        if checkpoint is not None:
+            file = stack.enter_context(closing(Checkpoint(checkpoint, _identity(problem, given(weights)))))
+            evaluate = evaluation.checkpointed(caller, file, problem.positions)
+        show = stack.enter_context(progress_display(solver.result, disp, verbose))
+        result = _drive(solver, evaluate if batch else evaluation.averaging(evaluate), show)
+    if is_hosted(more):
+        result.nfev = result.max_nfev
+    return result
+
+
+def _drive(solver: Solver, evaluate: evaluation.Evaluate, show: Callable[[], None]) -> OptimizeResult:
+    try:
+        while not solver.done:
+            solver.tell(evaluate(solver.ask()))
+            show()
+    except BaseException as error:
+        # The result calls the user's transforms, which may be what failed; and some exceptions are frozen.
+        with suppress(Exception):
+            error.partial_result = solver.result()  # type: ignore[attr-defined]
+            error.add_note("upoqa: the best result so far is this exception's `partial_result`.")
+        raise
+    return solver.result()
+
+
+def _read_elements(fun: Any, args: tuple[Any, ...]) -> dict[Hashable, Element]:
+    if not (callable(fun) or isinstance(fun, Mapping | Sequence)):
+        raise TypeError(f"fun must be a callable, or a list or a dict of callables, got {fun!r}")
+    elements = dict(fun) if isinstance(fun, Mapping) else dict(enumerate([fun] if callable(fun) else fun))
+    for key, element in elements.items():
+        if not callable(element):
+            raise TypeError(f"element {key!r} must be callable, got {element!r}")
+    return {key: WithArguments(element, args) for key, element in elements.items()} if args else elements
+
+
+def _index_sets(elements: Mapping[Hashable, Element], coords: Any, keyed: bool) -> Any:
+    """One entry for each element, as a dict if `keyed` and as a list otherwise."""
+    if coords is None:
+        coords = {}
+    elif not isinstance(coords, Mapping):
+        if not isinstance(coords, Iterable):
+            raise TypeError(f"coords must be a list or a dict of index sets, got {coords!r}")
+        listed = list(coords)
+        if len(elements) == 1 and all(isinstance(index, Integral) for index in listed):
+            listed = [listed]
+        if len(listed) != len(elements):
+            raise ValueError(f"coords has {len(listed)} entries for {len(elements)} elements")
+        coords = dict(zip(elements, listed, strict=True))
+    for key in coords:
+        if key not in elements:
+            raise ValueError(f"coords names the unknown element {key!r}")
+    index_sets = {key: coords.get(key) for key in elements}
+    return index_sets if keyed else list(index_sets.values())
+
+
+def _element_caller(elements: Mapping[Hashable, Element], executor: Executor | None) -> evaluation.Caller:
+    if executor is None:
+        return evaluation.in_turn(elements)
+    if not isinstance(executor, Executor):
+        raise TypeError(
+            f"executor must be a concurrent.futures.Executor, got {executor!r}; "
+            "for a Dask client, pass client.get_executor()"
+        )
+    return evaluation.on_executor(elements, executor)
+
+
+def _batch_caller(fun: Any, executor: Executor | None, args: tuple[Any, ...]) -> evaluation.Caller:
+    if not callable(fun):
+        raise TypeError(
+            f"with batch=True, fun must be one callable that takes a list of requests, got {fun!r}"
+        )
+    if executor is not None:
+        raise ValueError(
+            "batch=True and executor exclude each other: a batch callable does its own scheduling"
+        )
+    return evaluation.as_batch(WithArguments(fun, args))
+
+
+def _identity(problem: Problem, weights: Any) -> str:
+    """What tells one problem from another, as far as it can be seen without calling an element."""
+    # The text of any other key may hold an address, which changes from run to run.
+    names = [key if isinstance(key, str) else None for key in problem.keys]
+    by_position = problem.per_element("weights", weights)
+    all_weights = [float(by_position.get(position, 1.0)) for position in range(problem.q)]
+    return digest([names, [indices.tolist() for indices in problem.coords], all_weights], problem.x0)
