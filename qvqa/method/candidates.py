@@ -29,7 +29,7 @@ class Candidate:
     sector: Sector
     reference: tuple[tuple[int, float], ...]
     estimate: float  # total energy, with `correction`
-    correction: float  # how far perturbation theory lowered it, which measures the doubt
+    correction: float  # how far perturbation theory moved it, which measures the doubt
     sketch_determinants: Integers  # the leading terms of the first-order wavefunction, ascending
     sketch: Floats
     model_size: int
@@ -48,27 +48,44 @@ def list_candidates(system: System, pool: Pool, count: int) -> list[Candidate]:
 def perturbed(
     system: System, pool: Pool, sector: Sector, determinants: Integers, roots: Floats, model_size: int
 ) -> list[Candidate]:
-    """A candidate for each column of `roots`, by Epstein-Nesbet theory."""
+    """A candidate for each column of `roots`, by second-order Brillouin-Wigner theory."""
     space = np.union1d(determinants, pool.tangents(determinants, np.ones(len(determinants)))[1])
     inside = np.searchsorted(space, determinants)
     coupling, diagonal = operators.hamiltonian(determinants, space, system), operators.diagonal(space, system)
+    images = roots.T @ coupling
+    between = images[:, inside] @ roots
     candidates = []
-    for root in roots.T:
-        residual = root @ coupling
-        energy = float(residual[inside] @ root)
-        residual[inside] -= energy * root
-        # The two-level form of the denominator stays finite beside an intruder state.
-        half_gap = 0.5 * (diagonal - energy)
-        amplitudes = -residual / (abs(half_gap) + np.hypot(half_gap, residual) + 1e-9)
-        correction = -float(amplitudes @ residual)
-        amplitudes *= np.where(half_gap < 0, -1.0, 1.0)
+    for k, root in enumerate(roots.T):
+        energy, residual = between[k, k], images[k]
+        residual[inside] -= roots[:, : k + 1] @ between[k, : k + 1]
+        # What lies below an excited root pushes it up. The lowest root can only fall.
+        gaps = diagonal - energy
+        above = (gaps > 0) | (k == 0)
+        fall = _repulsion(residual[above], gaps[above])
+        couplings = np.concatenate([residual[~above], between[k, :k]])
+        rise = _repulsion(couplings, np.concatenate([-gaps[~above], abs(energy - np.diag(between)[:k])]))
+        amplitudes = -residual / (np.where(above, gaps + fall, gaps - rise) + 1e-12)
         amplitudes[inside] += root
         kept = np.sort(np.argsort(-abs(amplitudes).round(9), kind="stable")[:_SKETCH_DETERMINANTS])
         sketch = amplitudes[kept] / np.linalg.norm(amplitudes[kept])
         reference = _leading_part(determinants, root, system.n_orbitals)
-        estimate = system.constant + energy - correction
-        candidates.append(Candidate(sector, reference, estimate, correction, space[kept], sketch, model_size))
+        estimate = system.constant + energy - fall + rise
+        candidates.append(Candidate(sector, reference, estimate, fall + rise, space[kept], sketch, model_size))
     return candidates
+
+
+def _repulsion(couplings: Floats, gaps: Floats) -> float:
+    """The shift d = sum c^2 / (gap + d) of a level, which stays finite beside an intruder state."""
+    coupled = abs(couplings) > 1e-9
+    if not coupled.any():
+        return 0.0
+    weights, gaps = couplings[coupled] ** 2, gaps[coupled]
+    least = max(-gaps.min(), 0.0)
+    most = least + np.sqrt(weights.sum()) + 1e-9
+    for _ in range(40):
+        middle = 0.5 * (least + most)
+        least, most = (middle, most) if np.sum(weights / (gaps + middle)) > middle else (least, middle)
+    return float(most)
 
 
 def _model(system: System, sector: Sector, rows: Integers, n_roots: int) -> tuple[Integers, Floats, int]:

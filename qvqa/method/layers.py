@@ -20,6 +20,7 @@ from qvqa.system import System
 
 _LAYER_LIMIT = 80  # new angles at a time
 _PROBE_LIMIT = 1000
+_LEAST_PROBED = 40  # whatever their activity, since a sketch can be poor
 _MIN_ACTIVITY = 1e-3  # a generator that moves less of the state than this is not probed
 _MIN_NOVELTY = 0.2  # the share of a tangent that the layer so far must leave unexplained
 _LONGEST_STEP = 0.7  # radians over which a parabola is trusted
@@ -53,7 +54,7 @@ class Probe:
         self._pool, self._candidate, self._state, self._meter = pool, candidate, state, meter
         activities = pool.activities(candidate.sketch_determinants, candidate.sketch).round(9)
         order = np.argsort(-activities, kind="stable")[:_PROBE_LIMIT]
-        self._probed = order[activities[order] > _MIN_ACTIVITY]
+        self._probed = order[: max(np.count_nonzero(activities > _MIN_ACTIVITY), _LEAST_PROBED)]
         self._step = 0.4 if meter.backend.noisy else 0.1
         ansatz, angles = state.trial
         self._trials = [
@@ -127,7 +128,9 @@ def _novel(tangents: sparse.csr_array, order: Integers) -> Integers:
     lengths = np.diag(gram).copy()
     chosen: list[int] = []
     for row in range(len(order)):
-        if gram[row, row] > _MIN_NOVELTY * lengths[row] + 1e-12 and len(chosen) < _LAYER_LIMIT:
+        if lengths[row] < 1e-6:
+            chosen.append(row)  # the sketch cannot tell what it does
+        elif gram[row, row] > _MIN_NOVELTY * lengths[row]:
             chosen.append(row)
             gram -= np.outer(gram[row], gram[row]) / gram[row, row]
-    return order[chosen]
+    return order[chosen[:_LAYER_LIMIT]]
