@@ -18,7 +18,8 @@ class Rotation(NamedTuple):
     """exp(factor * theta[parameter] * (T - T^dagger)) for one single or double excitation T.
 
     T = a+_a a_i for `source` (i,) and `target` (a,), and a+_a a+_b a_j a_i for (i, j) and (a, b).
-    No spin orbital appears twice, and T keeps the number of electrons of each spin.
+    T keeps the number of electrons of each spin. No spin orbital appears twice, except that b may be j: that
+    makes T a single excitation which acts only where j is occupied.
     """
 
     source: tuple[int, ...]

@@ -23,7 +23,8 @@ _WEIGHT_RANGE = 8.0  # between the lowest and the highest state of a sector, at 
 _PENALTY_SAFETY = 2.0  # times the bound
 _LEAST_GAP = 0.05  # hartree; keeps degenerate states apart
 _SPIN_DRIFT = 3e-3  # in <S^2>; beyond it a state's spin penalty is raised
-_LOST = 0.3  # in <S^2> or squared overlap; a state so far off starts again from its reference
+_LOST_SPIN = 1.0  # a state so far off in <S^2> starts again from its reference
+_LOST = 0.5  # likewise, for a squared overlap
 _MAX_SPIN_RAISES = 3
 _REFINING_RADIUS = 0.3  # of the first radius, for states that have been optimised before
 _MAX_STAGES = 500
@@ -189,8 +190,8 @@ class AutoRecipe:
             entry.headroom = 10 * self._method.tolerance
         entry.deepened = False
         drift = beyond_noise(state.s_squared, candidate.sector.s_squared)
-        if drift > (_SPIN_DRIFT if entry.settled else _LOST):
-            self._raise_spin_penalty(entry, restart=drift > _LOST)
+        if drift > (_SPIN_DRIFT if entry.settled else _LOST_SPIN):
+            self._raise_spin_penalty(entry, restart=drift > _LOST_SPIN)
         for lower in self._below(entry):
             overlap = beyond_noise(state.overlaps[lower.state.label])
             persists = overlap > (0.5 * OVERLAP_LIMIT if entry.settled else _LOST)

@@ -70,7 +70,9 @@ def perturbed(
         sketch = amplitudes[kept] / np.linalg.norm(amplitudes[kept])
         reference = _leading_part(determinants, root, system.n_orbitals)
         estimate = system.constant + energy - fall + rise
-        candidates.append(Candidate(sector, reference, estimate, fall + rise, space[kept], sketch, model_size))
+        candidates.append(
+            Candidate(sector, reference, estimate, fall + rise, space[kept], sketch, model_size)
+        )
     return candidates
 
 

@@ -44,10 +44,10 @@ class Pool:
 
     def tangents(self, determinants: Integers, amplitudes: Floats) -> tuple[sparse.csr_array, Integers]:
         """G|psi> for each generator G, as rows over the returned determinants."""
-        moved = self._sources | self._targets
+        involved, moved = self._sources | self._targets, self._sources ^ self._targets
         rows, images, values = [], [], []
         for determinant, amplitude in zip(determinants, amplitudes, strict=True):
-            filled = determinant & moved
+            filled = determinant & involved
             acting = np.flatnonzero((filled == self._sources) | (filled == self._targets))
             crossings = np.bitwise_count(determinant & ~moved[acting] & self._strings[acting])
             is_adjoint = filled[acting] == self._targets[acting]
@@ -62,10 +62,10 @@ class Pool:
 
     def activities(self, determinants: Integers, amplitudes: Floats) -> Floats:
         """About |G psi|^2: the weight of the determinants that each generator moves."""
-        moved = self._sources | self._targets
-        weights = np.zeros(len(moved))
+        involved = self._sources | self._targets
+        weights = np.zeros(len(involved))
         for determinant, amplitude in zip(determinants, amplitudes, strict=True):
-            filled = determinant & moved
+            filled = determinant & involved
             weights += amplitude**2 * ((filled == self._sources) | (filled == self._targets))
         return np.asarray(
             np.bincount(self._owners, weights * abs(self._factors), len(self.generators)), float
@@ -81,7 +81,7 @@ def _parity_string(rotation: Rotation) -> int:
 
 
 def _symmetric_excitations(system: System) -> Iterator[Rotation]:
-    """Generalised doubles, then singles, once for each pair of T and its adjoint."""
+    """Generalised doubles, singles, and singles with a spectator, once for each pair of T and its adjoint."""
     n = system.n_orbitals
     for rank in (2, 1):
         alike = defaultdict(list)
@@ -91,6 +91,10 @@ def _symmetric_excitations(system: System) -> Iterator[Rotation]:
             for source, target in combinations(group, 2):
                 if not mask(source) & mask(target):
                     yield Rotation(source, target, 0)
+    # Only these can tell apart the determinants of an open-shell reference that share an electron.
+    for group in alike.values():
+        for (i,), (a,) in combinations(group, 2):
+            yield from (Rotation((i, k), (a, k), 0) for k in range(2 * n) if k not in (i, a))
 
 
 def _spin_flip_generators(excitations: Iterable[Rotation], n_orbitals: int) -> Iterator[Generator]:
@@ -113,7 +117,8 @@ def _spin_flipped(excitation: Rotation, n_orbitals: int) -> Rotation:
     factor, sides = 1.0, []
     for bits in excitation[:2]:
         flipped = [(bit + n_orbitals) % (2 * n_orbitals) for bit in bits]
-        sides.append(tuple(sorted(flipped)))
-        factor *= 1.0 if flipped == sorted(flipped) else -1.0
+        ordered = flipped if excitation.source[-1] == excitation.target[-1] else sorted(flipped)
+        sides.append(tuple(ordered))
+        factor *= 1.0 if flipped == ordered else -1.0
     source, target = sides
     return Rotation(source, target, 0, factor) if source < target else Rotation(target, source, 0, -factor)

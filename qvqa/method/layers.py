@@ -23,6 +23,7 @@ _PROBE_LIMIT = 1000
 _LEAST_PROBED = 40  # whatever their activity, since a sketch can be poor
 _MIN_ACTIVITY = 1e-3  # a generator that moves less of the state than this is not probed
 _MIN_NOVELTY = 0.2  # the share of a tangent that the layer so far must leave unexplained
+_SAME = 0.999  # the squared cosine above which two tangents count as one
 _LONGEST_STEP = 0.7  # radians over which a parabola is trusted
 _SCALES = (0.5, 4.0)
 
@@ -54,7 +55,10 @@ class Probe:
         self._pool, self._candidate, self._state, self._meter = pool, candidate, state, meter
         activities = pool.activities(candidate.sketch_determinants, candidate.sketch).round(9)
         order = np.argsort(-activities, kind="stable")[:_PROBE_LIMIT]
-        self._probed = order[: max(np.count_nonzero(activities > _MIN_ACTIVITY), _LEAST_PROBED)]
+        self._tangents, _ = pool.tangents(candidate.sketch_determinants, candidate.sketch)
+        self._probed = _distinct(
+            self._tangents, order[: max(np.count_nonzero(activities > _MIN_ACTIVITY), _LEAST_PROBED)]
+        )
         self._step = 0.4 if meter.backend.noisy else 0.1
         ansatz, angles = state.trial
         self._trials = [
@@ -85,8 +89,9 @@ class Probe:
         gains[self._probed] = self._gains(rises, variances)
         curvatures[self._probed] = rises.sum(axis=1) / self._step**2
         order = np.argsort(-gains.round(12), kind="stable")
-        tangents, _ = self._pool.tangents(self._candidate.sketch_determinants, self._candidate.sketch)
-        chosen = _novel(tangents, order[gains[order] > max(0.01 * tolerance, 0.01 * gains.max(initial=0))])
+        chosen = _novel(
+            self._tangents, order[gains[order] > max(0.01 * tolerance, 0.01 * gains.max(initial=0))]
+        )
         generators = [self._pool.generators[index] for index in chosen]
         return Layer(generators, _scales(curvatures[chosen]), float(gains[chosen].sum()))
 
@@ -118,6 +123,15 @@ class Probe:
 def _scales(curvatures: Floats) -> Floats:
     """Steps that change the energy about equally in every angle."""
     return np.asarray(np.clip(np.maximum(curvatures, 1e-12) ** -0.5, *_SCALES))
+
+
+def _distinct(tangents: sparse.csr_array, order: Integers) -> Integers:
+    """Drops each generator that acts on the sketch just as an earlier one does."""
+    rows = tangents[order]
+    gram = (rows @ rows.T).toarray()
+    lengths = np.diag(gram)
+    repeats = np.tril(gram**2 > _SAME * np.outer(lengths, lengths) + 1e-12, -1).any(axis=1)
+    return np.asarray(order[~repeats])
 
 
 def _novel(tangents: sparse.csr_array, order: Integers) -> Integers:
