@@ -21,6 +21,7 @@ class MethodConfig(Section):
     spatial_symmetry: bool | None = None
     spin_symmetry: bool | None = None
     spare_margin: NonNegativeFloat | None = None
+    schedule: Literal["sequential", "joint"] | None = None
     weights: tuple[PositiveFloat, ...] | None = None
     penalty: PositiveFloat | None = None
     pair_penalties: tuple[tuple[NonNegativeInt, NonNegativeInt, PositiveFloat], ...] = ()

@@ -58,14 +58,15 @@ class AutoRecipe:
             self._admit(candidate)
 
     def first_objective(self) -> Objective:
-        return self._objective(self._moving())[0]
+        return self._objective(list(self._entries()))[0]
 
     def run(self) -> None:
         for _ in range(_MAX_STAGES):
             for entry in self._entries():
                 if not entry.due and not entry.settled and self._matters(entry):
                     self._deepen(entry)
-            if not self._moving() and not self._admit_spares():
+            busy = any(self._matters(entry) and (entry.due or not entry.settled) for entry in self._entries())
+            if not busy and not self._admit_spares():
                 break
             if moving := self._moving():
                 self._optimise(moving)
@@ -113,12 +114,15 @@ class AutoRecipe:
         return bool(spares)
 
     def _moving(self) -> list[_Entry]:
-        """The states that are due, and those above them that have to stay orthogonal."""
+        """Each sector's lowest state that is due: with those above it, or alone once those below are final."""
         moving = []
         for entries in self._sectors.values():
             relevant = [entry for entry in entries if self._matters(entry)]
             first = next((position for position, entry in enumerate(relevant) if entry.due), len(relevant))
-            moving += relevant[first:]
+            if self._method.schedule == "joint":
+                moving += relevant[first:]
+            elif all(entry.settled for entry in relevant[:first]):
+                moving += relevant[first : first + 1]
         return moving
 
     def _below(self, entry: _Entry) -> list[_Entry]:

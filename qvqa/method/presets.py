@@ -10,16 +10,17 @@ from qvqa.measurements import Backend
 
 def with_preset(config: Config, backend: Backend) -> Config:
     _check(config, backend)
-    defaults = _paper(config) if config.method.preset == "paper" else _auto(backend)
+    defaults = _paper(config) if config.method.preset == "paper" else _auto(config, backend)
     chosen = {key: value for key, value in defaults.items() if getattr(config.method, key) is None}
     return config.model_copy(update={"method": config.method.model_copy(update=chosen)})
 
 
-def _auto(backend: Backend) -> dict[str, Any]:
+def _auto(config: Config, backend: Backend) -> dict[str, Any]:
     return {
         "spatial_symmetry": True,
         "spin_symmetry": True,
         "spare_margin": 0.01,
+        "schedule": "sequential" if config.method.weights is None else "joint",
         "start": "zero",
         "radius": 0.25 if backend.noisy else 0.1,
     }
@@ -32,6 +33,7 @@ def _paper(config: Config) -> dict[str, Any]:
         "weights": tuple(float(i) for i in range(1, config.states.count + 1)),
         "penalty": 12.0 if is_h2 else 30.0,
         "spin_penalty": 0.0 if config.states.multiplicity is None else 1.0,
+        "schedule": "joint",
         "start": "random",
         "radius": 1.0,
     }
@@ -58,6 +60,8 @@ def _check(config: Config, backend: Backend) -> None:
         raise InputError(
             'method.overlap = "signed" needs a backend that gives signs, such as "exact" without shots'
         )
+    if method.schedule == "sequential" and (method.preset == "paper" or method.weights is not None):
+        raise InputError('method.schedule = "sequential" needs preset = "auto" and no method.weights')
     if method.preset == "paper":
         for key in ("spatial_symmetry", "spin_symmetry", "spare_margin"):
             if getattr(method, key):
