@@ -1,8 +1,56 @@
-"""The main loop."""
+"""The main loop: the paper's Algorithm 1."""
 
+from upoqa.restart import Restarts
 from upoqa.result import Asking, Progress, Status
+from upoqa.search import Search
+from upoqa.start import finite_start
+from upoqa.tune import T
+
+LATE_CHANGES = 20  # how often a callback may put off the end by changing the objective
 
 
 def run_engine(progress: Progress) -> Asking[Status]:
     """Minimise from `progress.x`, where the elements have the values `progress.funs`."""
-    raise NotImplementedError
+    x, funs = yield from finite_start(progress)
+    progress.check_limits()
+    if not x.size:
+        return Status.CONVERGED
+    search = Search(progress, x, funs)
+    yield from search.renew_broken_sets()
+    progress.derivatives = lambda: search.overall.derivatives(search.models, progress.x, progress.funs)
+    progress.check_limits()
+    restarts = Restarts(search)
+    short_steps = late_changes = 0
+    while True:
+        yield from search.renew_broken_sets()
+        step, changes = search.propose()
+        if search.is_short(step):
+            short_steps += 1
+            search.halve_radii()
+            poorly_poised = search.poorly_poised()
+            refine = short_steps >= T.shorts or not poorly_poised.any()
+            if not refine:
+                yield from search.improve_geometry(poorly_poised)
+        else:
+            short_steps = 0
+            outcome = yield from search.try_step(step, changes)
+            refine = False
+            if outcome.ratio <= T.poor:
+                poorly_poised = search.poorly_poised()
+                refine = outcome.exhausted and not (poorly_poised & outcome.suspects).any()
+                yield from search.improve_geometry(poorly_poised & outcome.suspects)
+        finished = False
+        if refine:
+            short_steps = 0
+            restarts.remember_models()
+            finished = not search.refine()
+        version = progress.objective.version
+        progress.end_iteration()
+        if finished and progress.objective.version != version and late_changes < LATE_CHANGES:
+            late_changes += 1
+        elif finished and restarts.wanted:
+            yield from restarts.restart()
+        elif finished:
+            return Status.CONVERGED
+        if progress.options.maxiter is None and progress.nit >= max(2000 * x.size, 20000):
+            return Status.MAXITER

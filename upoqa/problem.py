@@ -30,6 +30,9 @@ class Problem:
         self.starts = offsets(self.sizes)
         self.variables: Ints = np.concatenate(self.coords)
         self.owners: Ints = np.repeat(np.arange(self.q), self.sizes)
+        self.readers_of: list[set[int]] = [set() for _ in range(self.n)]
+        for i, j in zip(self.owners.tolist(), self.variables.tolist(), strict=True):
+            self.readers_of[j].add(i)
 
     def at(self, x: Floats, chosen: Mask | None = None) -> Batch:
         """The batch that evaluates the chosen elements (default: all) at the full point `x`."""

@@ -1,0 +1,211 @@
+"""One element's least-change quadratic interpolation, with Powell's update of the inverse KKT matrix."""
+
+import numpy as np
+
+from upoqa.kernel import add, add_outer, add_outers, assign, difference, distance, dot, kernel, scaled, times
+from upoqa.models import CONSTANT, SCALE, Model, gradient_at, value_at
+from upoqa.request import Floats
+
+
+@kernel
+def rebuild(model: Model, centre: Floats, adaptive: bool, tune: Floats) -> bool:
+    """Move the base to `centre`, invert the KKT matrix afresh and interpolate again, in O(npt^3).
+
+    Returns False if the points determine no model.
+    """
+    m, n = model.points.shape
+    model.scalars[CONSTANT] = value_at(model, centre)
+    assign(model.gradient, 1.0, gradient_at(model, centre))
+    assign(model.base, 1.0, centre)
+    scale = 0.0
+    for j in range(m):
+        scale += distance(model.points[j], centre) / m
+    model.scalars[SCALE] = scale
+    _choose_metric(model, adaptive and m < (n + 1) * (n + 2) // 2, tune)
+    for j in range(m):
+        assign(model.mapped[j], 1.0, times(model.metric, _offset(model, model.points[j])))
+    for j in range(m):
+        _set_column(model.system, 1 + n + j, _column(model, model.points[j]))
+    if not _invert(model.system, model.inverse):
+        return False
+    residuals = np.zeros(1 + n + m)
+    for j in range(m):
+        residuals[1 + n + j] = model.values[j] - value_at(model, model.points[j])
+    coefficients = _solve(model, residuals)[0]
+    if not np.isfinite(dot(coefficients, coefficients)):
+        return False
+    _add_function(model, coefficients)
+    return True
+
+
+@kernel
+def _choose_metric(model: Model, adaptive: bool, tune: Floats) -> None:
+    """The identity, or |H| with a floor: the Hessian then changes most where it is large already."""
+    n = model.base.size
+    for j in range(n):
+        for k in range(n):
+            model.metric[j, k] = 1.0 if j == k else 0.0
+    flat = model.hessian.reshape(n * n)
+    if not (adaptive and 0 < dot(flat, flat) < np.inf) or tune[0] >= 1:
+        return
+    curvatures, axes = np.linalg.eigh(model.hessian)
+    largest = max(-curvatures[0], curvatures[-1])
+    rows = np.empty((n, n))
+    total = 0.0
+    for j in range(n):
+        curvatures[j] = (abs(curvatures[j]) / largest) ** tune[1]
+        total += curvatures[j]
+        for k in range(n):
+            rows[j, k] = axes[k, j]
+    for j in range(n):
+        model.metric[j, j] = tune[0] + tune[7] * total / n
+    add_outers(model.metric, curvatures, rows)
+    slope = dot(model.gradient, model.gradient)
+    if slope > 0:
+        add_outer(model.metric, tune[2] / slope, model.gradient, model.gradient)
+
+
+@kernel
+def _invert(matrix: Floats, inverse: Floats) -> bool:
+    try:
+        result = np.linalg.inv(matrix)
+    except Exception:
+        return False
+    for j in range(len(matrix)):
+        for k in range(len(matrix)):
+            inverse[j, k] = 0.5 * (result[j, k] + result[k, j])
+    return True
+
+
+@kernel
+def lagrange_values(model: Model, point: Floats) -> tuple[Floats, float, float]:
+    """Powell's H w and beta for a new point, and an estimate of the rounding error in H w.
+
+    Entry 1 + n + j of H w is the value of the j-th Lagrange function.
+    """
+    column = _column(model, point)
+    solution, error = _solve(model, column)
+    y = _offset(model, point)
+    return solution, 0.5 * dot(y, times(model.metric, y)) ** 2 - dot(column, solution), error
+
+
+@kernel
+def denominator(model: Model, j: int, solution: Floats, beta: float) -> float:
+    """Powell's sigma: the factor by which replacing point j multiplies the KKT determinant."""
+    t = 1 + model.base.size + j
+    return float(model.inverse[t, t] * beta + solution[t] ** 2)
+
+
+@kernel
+def replace(
+    model: Model, j: int, point: Floats, value: float, solution: Floats, beta: float, tune: Floats
+) -> None:
+    """Put a new point in the place of point j, in O(npt^2) for the inverse."""
+    t = 1 + model.base.size + j
+    alpha, tau, sigma = model.inverse[t, t], solution[t], denominator(model, j, solution, beta)
+    old, rest = scaled(1.0, model.inverse[t]), scaled(-1.0, solution)
+    rest[t] += 1.0
+    for k in range(old.size):
+        add(model.inverse[k], (alpha * rest[k] + tau * old[k]) / sigma, rest)
+        add(model.inverse[k], (tau * rest[k] - beta * old[k]) / sigma, old)
+    _interpolate(model, j, point, value, tune)
+
+
+@kernel
+def append(model: Model, point: Floats, value: float, solution: Floats, beta: float, tune: Floats) -> None:
+    """Border the inverse with a new point. `model` is the view that has room for it already."""
+    size = solution.size
+    _widen(model.system)
+    _widen(model.inverse)
+    border = np.empty(size + 1)
+    assign(border[:size], 1.0, solution)
+    border[size] = -1.0
+    add_outer(model.inverse, 1.0 / beta, border, border)
+    _interpolate(model, len(model.points) - 1, point, value, tune)
+
+
+@kernel
+def _widen(matrix: Floats) -> None:
+    """Spread a matrix that was stored with one row and column fewer, and pad it with zeros."""
+    size = len(matrix) - 1
+    flat = matrix.reshape(matrix.size)
+    for j in range(size, -1, -1):
+        for k in range(size, -1, -1):
+            matrix[j, k] = flat[j * size + k] if j < size and k < size else 0.0
+
+
+@kernel
+def _interpolate(model: Model, j: int, point: Floats, value: float, tune: Floats) -> None:
+    """Store point j, and add the multiple of its Lagrange function that makes the model exact there."""
+    m, n = model.points.shape
+    t = 1 + n + j
+    predicted = value_at(model, point)
+    assign(model.points[j], 1.0, point)
+    assign(model.mapped[j], 1.0, times(model.metric, _offset(model, point)))
+    _set_column(model.system, t, _column(model, point))
+    model.values[j] = value
+    change = scaled(value - predicted, model.inverse[t])
+    if tune[3] < 1 and m < (n + 1) * (n + 2) // 2:
+        curved = np.zeros(1 + n + m)
+        for k in range(m):
+            curved[1 + n + k] = (
+                (predicted if k == j else model.values[k])
+                - model.scalars[CONSTANT]
+                - dot(model.gradient, difference(model.points[k], model.base))
+            )
+        seen = times(model.inverse, curved)
+        size = dot(seen, curved)
+        if size > 0:
+            theta = min(max(1 + dot(change, curved) / size, tune[3]), tune[4])
+            if abs(theta - 1) > tune[8]:
+                add(change, 1 - theta, seen)
+                flat = model.hessian.reshape(n * n)
+                assign(flat, theta, flat)
+    _add_function(model, change)
+
+
+@kernel
+def _add_function(model: Model, coefficients: Floats) -> None:
+    """Add the quadratic that a solution of the KKT system describes."""
+    n, scale = model.base.size, model.scalars[SCALE]
+    model.scalars[CONSTANT] += coefficients[0]
+    add(model.gradient, 1.0 / scale, coefficients[1 : 1 + n])
+    add_outers(model.hessian, scaled(1.0 / scale**2, coefficients[1 + n :]), model.mapped)
+
+
+@kernel
+def _solve(model: Model, right: Floats) -> tuple[Floats, float]:
+    """Solve the KKT system with one step of refinement, whose relative size shows the inverse's error."""
+    solution = times(model.inverse, right)
+    correction = times(model.inverse, difference(right, times(model.system, solution)))
+    add(solution, 1.0, correction)
+    first = 1 + model.base.size
+    error = dot(correction[first:], correction[first:]) / dot(solution[first:], solution[first:])
+    return solution, np.sqrt(error)
+
+
+@kernel
+def _offset(model: Model, point: Floats) -> Floats:
+    y = difference(point, model.base)
+    assign(y, 1.0 / model.scalars[SCALE], y)
+    return y
+
+
+@kernel
+def _column(model: Model, point: Floats) -> Floats:
+    """Powell's w: the column that a point has in the KKT matrix."""
+    m, n = model.points.shape
+    y = _offset(model, point)
+    products = times(model.mapped, y)
+    column = np.empty(1 + n + m)
+    column[0] = 1.0
+    assign(column[1 : 1 + n], 1.0, y)
+    for j in range(m):
+        column[1 + n + j] = 0.5 * products[j] ** 2
+    return column
+
+
+@kernel
+def _set_column(system: Floats, t: int, column: Floats) -> None:
+    for k in range(column.size):
+        system[t, k] = system[k, t] = column[k]

@@ -1,0 +1,104 @@
+"""How kernels are compiled, and the vector operations that they share.
+
+Kernels use loops and these helpers, not array expressions, which take Numba much longer to compile.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import numba
+import numpy as np
+
+from upoqa.request import Floats
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+# Sums may be reordered so that they vectorise, but NaN and infinity keep their meaning.
+_FLAGS = {"fastmath": {"reassoc", "contract"}, "error_model": "numpy", "no_cfunc_wrapper": True}
+
+
+def kernel(function: F) -> F:
+    """Compile on first use, and keep the result on disk where there is a folder to write to."""
+    try:
+        return cast(F, numba.njit(cache=True, **_FLAGS)(function))
+    except RuntimeError:
+        return cast(F, numba.njit(**_FLAGS)(function))
+
+
+@kernel
+def dot(a: Floats, b: Floats) -> float:
+    total = 0.0
+    for j in range(a.size):
+        total += a[j] * b[j]
+    return total
+
+
+@kernel
+def add(target: Floats, factor: float, source: Floats) -> None:
+    """target += factor * source."""
+    for j in range(target.size):
+        target[j] += factor * source[j]
+
+
+@kernel
+def assign(target: Floats, factor: float, source: Floats) -> None:
+    """target = factor * source."""
+    for j in range(target.size):
+        target[j] = factor * source[j]
+
+
+@kernel
+def scaled(factor: float, source: Floats) -> Floats:
+    result = np.empty(source.size)
+    assign(result, factor, source)
+    return result
+
+
+@kernel
+def difference(a: Floats, b: Floats) -> Floats:
+    result = np.empty(a.size)
+    for j in range(a.size):
+        result[j] = a[j] - b[j]
+    return result
+
+
+@kernel
+def distance(a: Floats, b: Floats) -> float:
+    total = 0.0
+    for j in range(a.size):
+        total += (a[j] - b[j]) ** 2
+    return float(np.sqrt(total))
+
+
+@kernel
+def times(matrix: Floats, vector: Floats) -> Floats:
+    """matrix @ vector, without the cost of a BLAS call."""
+    result = np.empty(matrix.shape[0])
+    for i in range(matrix.shape[0]):
+        total = 0.0
+        for j in range(matrix.shape[1]):
+            total += matrix[i, j] * vector[j]
+        result[i] = total
+    return result
+
+
+@kernel
+def add_outer(matrix: Floats, factor: float, left: Floats, right: Floats) -> None:
+    """matrix += factor * outer(left, right)."""
+    for i in range(matrix.shape[0]):
+        weight = factor * left[i]
+        for j in range(matrix.shape[1]):
+            matrix[i, j] += weight * right[j]
+
+
+@kernel
+def add_outers(matrix: Floats, factors: Floats, rows: Floats) -> None:
+    """matrix += sum_k factors[k] * outer(rows[k], rows[k]), through BLAS."""
+    weighted = np.empty((rows.shape[1], factors.size))
+    for j in range(rows.shape[1]):
+        for k in range(factors.size):
+            weighted[j, k] = factors[k] * rows[k, j]
+    total = np.dot(weighted, rows)
+    for i in range(matrix.shape[0]):
+        for j in range(matrix.shape[1]):
+            matrix[i, j] += 0.5 * (total[i, j] + total[j, i])

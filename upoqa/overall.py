@@ -1,0 +1,125 @@
+"""The overall model: the element models, transformed and weighted, summed into one sparse quadratic."""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from upoqa.barrier import interior_point
+from upoqa.envelope import find_envelope
+from upoqa.kernel import dot, kernel, times
+from upoqa.models import Models, gradient_at, own, view
+from upoqa.objective import Objective
+from upoqa.options import Options
+from upoqa.projection import Region
+from upoqa.request import Floats, Ints
+from upoqa.subproblem import SMALL_GAIN, Quadratic, decrease, projected_gradient, spherical_step
+from upoqa.tune import T
+
+
+class OverallModel:
+    """Builds the subproblem and solves it."""
+
+    def __init__(self, objective: Objective, options: Options) -> None:
+        self.objective, self.options = objective, options
+        problem = objective.problem
+        n = problem.n
+        entries = np.concatenate([(indices[:, None] * n + indices).ravel() for indices in problem.coords])
+        distinct, self._places = np.unique(entries, return_inverse=True)
+        self._indices = distinct % n
+        self._indptr = np.searchsorted(distinct, np.arange(n + 1) * n)
+        self._pattern = self._sparse(np.ones(distinct.size))
+        self._envelope = find_envelope(self._pattern)
+        # A variable that no element reads gets a cylinder of its own: only f_0 can move it.
+        self._free = np.setdiff1d(np.arange(n), problem.variables)
+        self._starts = np.append(problem.starts, problem.starts[-1] + 1 + np.arange(self._free.size))
+        self._variables = np.append(problem.variables, self._free)
+        self._free_radius = 0.0
+
+    def quadratic(self, models: Models, x: Floats, funs: Floats) -> Quadratic:
+        """The second-order expansion of f_0 + sum_i w_i h_i(m_i) at `x`."""
+        gradient, data = np.zeros(x.size), np.zeros(self._indices.size)
+        _assemble(models, x, *self.objective.slopes(funs), self._places, gradient, data)
+        if self.objective.extra_fun is None:
+            return Quadratic(gradient, data, self._indices, self._indptr)
+        extra_gradient, extra_hessian = self.objective.extra_derivatives(x)
+        hessian = self._sparse(data) + (extra_hessian + extra_hessian.T) / 2
+        hessian.sort_indices()
+        indices, indptr = hessian.indices.astype(np.int64), hessian.indptr.astype(np.int64)
+        return Quadratic(gradient + extra_gradient, hessian.data, indices, indptr)
+
+    def derivatives(self, models: Models, x: Floats, funs: Floats) -> tuple[Floats, Any]:
+        """The gradient and the sparse Hessian at `x`."""
+        model = self.quadratic(models, x, funs)
+        return model.gradient, sparse.csr_array(model[1:], shape=(x.size, x.size), copy=True)
+
+    def step(self, models: Models, x: Floats, funs: Floats, radii: Floats) -> tuple[Floats, Floats]:
+        """A trust-region step, and the change that each element's model predicts along it."""
+        model = self.quadratic(models, x, funs)
+        step = self._solve(model, radii)
+        if not np.isfinite(step).all():
+            step = np.zeros(x.size)
+        changes = _changes(models, x, step)
+        if self.objective.xforms or self.objective.extra_fun is not None:
+            # The white boxes are free to evaluate, so their own nonlinearity need not cost a failed step.
+            value = self.objective.value(x, funs)
+            for _ in range(30):
+                if value - self.objective.value(x + step, funs + changes) >= 0.1 * decrease(model, step):
+                    break
+                step = step / 2
+                changes = _changes(models, x, step)
+        if self._free.size:
+            self._free_radius = 2 * np.abs(step[self._free]).max()
+        return step, changes
+
+    def changes(self, models: Models, x: Floats, step: Floats) -> Floats:
+        return _changes(models, x, step)
+
+    def _solve(self, model: Quadratic, radii: Floats) -> Floats:
+        if self.options.tr_shape == "spherical":
+            return spherical_step(model, max(radii.max(), self._free_radius))
+        if self._free.size:
+            radii = np.append(radii, np.full(self._free.size, max(radii.max(), self._free_radius)))
+        region = Region(self._starts, self._variables, radii)
+        if self.options.algorithm == "paper":
+            return projected_gradient(model, region, SMALL_GAIN)
+        if self.objective.extra_fun is not None:
+            self._widen_pattern(model)
+        if self._envelope.work > T.work * model.data.size:
+            return projected_gradient(model, region, T.gain)
+        return interior_point(model, region, self._envelope, T.gap)
+
+    def _widen_pattern(self, model: Quadratic) -> None:
+        """Make room in the envelope for the entries of f_0's Hessian."""
+        entries = sparse.csr_array((np.ones(model.data.size), *model[2:]), shape=self._pattern.shape)
+        pattern = self._pattern + entries
+        if pattern.nnz > self._pattern.nnz:
+            self._pattern, self._envelope = pattern, find_envelope(pattern)
+
+    def _sparse(self, data: Floats) -> Any:
+        n = self.objective.problem.n
+        return sparse.csr_array((data, self._indices, self._indptr), shape=(n, n))
+
+
+@kernel
+def _assemble(
+    models: Models, x: Floats, first: Floats, second: Floats, places: Ints, gradient: Floats, data: Floats
+) -> None:
+    entry = 0
+    for i in range(first.size):
+        model = view(models, i)
+        slope = gradient_at(model, own(models, i, x))
+        for j in range(slope.size):
+            gradient[models.variables[models.starts[i] + j]] += first[i] * slope[j]
+            for k in range(slope.size):
+                data[places[entry]] += first[i] * model.hessian[j, k] + second[i] * slope[j] * slope[k]
+                entry += 1
+
+
+@kernel
+def _changes(models: Models, x: Floats, step: Floats) -> Floats:
+    changes = np.empty(models.held.size)
+    for i in range(changes.size):
+        model, s = view(models, i), own(models, i, step)
+        changes[i] = dot(gradient_at(model, own(models, i, x)), s) + 0.5 * dot(s, times(model.hessian, s))
+    return changes

@@ -1,0 +1,62 @@
+"""Constants of the engine."""
+
+# ruff: noqa: C408
+import types
+
+import numpy as np
+
+K = dict(
+    floor=0.03,
+    power=1.0,
+    grad=0.0,
+    thlo=1.0,
+    thhi=1.0,
+    age=0.25,
+    wpow=6.0,
+    mfloor=0.0,
+    thmin=0.0,
+    growfar=1e9,
+    new=1e-4,
+    near=0.1,
+    sig=1e-10,
+    g4=2.0,
+    g3=2**0.5,
+    s2=2**-0.5,
+    cut=1e9,
+)
+P = dict(
+    work=100,
+    gain=1e-3,
+    gap=1e-2,
+    cap=3.0,
+    capmin=28,
+    far=2.0,
+    farrho=2.0,
+    shorts=3,
+    wait=1,
+    culprit=0.0,
+    rhof=0.1,
+    short=0.5,
+    poor=0.1,
+    gl=0.5,
+    keep=0.5,
+    a=0,
+    b=0,
+    c=0,
+    d=0,
+)
+T = types.SimpleNamespace()
+ARRAY = np.zeros(len(K))
+
+
+def setup(text: str) -> None:
+    d = {**K, **P}
+    for kv in filter(None, text.split(",")):
+        k, v = kv.split("=")
+        assert k in d, k
+        d[k] = float(v)
+    T.__dict__.update(d)
+    ARRAY[:] = [d[k] for k in K]
+
+
+setup("")
