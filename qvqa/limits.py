@@ -5,6 +5,7 @@ from math import comb
 MAX_ORBITALS = 31  # two spins of each must fit in the bits of one 64-bit determinant
 MAX_DETERMINANTS = 25_000
 MAX_ATOMS = 200
+MAX_FCIDUMP_ORBITALS = 128
 
 # The simulators behind these kinds hold all 4^n amplitudes of n orbitals.
 _ORBITALS_BY_KIND = {"statevector": 10, "aer": 12, "fake": 7}

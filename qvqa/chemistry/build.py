@@ -1,12 +1,14 @@
 """The steps from geometries to systems."""
 
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from pyscf import ao2mo, lib
 
 from qvqa.arrays import Floats
+from qvqa.chemistry.dumped import dumped_system
 from qvqa.chemistry.groups import IRREPS, Frame, centred, largest_frames
 from qvqa.chemistry.molecule import core_orbitals, make_molecule, unit_warnings, with_symmetry
 from qvqa.chemistry.orbitals import Orbitals, canonical_orbitals, cut_shell_warnings
@@ -33,10 +35,13 @@ class Solution:
 
     system: System
     orbitals: Floats
+    frame: Frame
 
 
 def build_system(config: Config) -> System:
     """The config's Hamiltonian. Whatever can be refused is refused before SCF."""
+    if config.molecule.fcidump is not None:
+        return dumped_system(Path(config.molecule.fcidump), config)
     geometry, *others = config.geometries()
     if others:
         raise InputError(
@@ -67,7 +72,8 @@ def solve_shape(mol: Any, space: Space, shape: Floats, frames: list[Frame]) -> S
     """SCF at centred positions, in whichever of the frames gives the lowest energy."""
     # PySCF's threads add up in a varying order, and the last bits of the integrals steer a whole run.
     with lib.with_omp_threads(1):
-        field, warnings = lowest_solution([with_symmetry(mol, shape @ f.axes.T, f.group) for f in frames])
+        molecules = [with_symmetry(mol, shape @ frame.axes.T, frame.group) for frame in frames]
+        field, warnings = lowest_solution(molecules)
         orbitals = canonical_orbitals(field)
         if len(orbitals.energies) < space.active.stop:
             raise InputError(
@@ -82,7 +88,9 @@ def solve_shape(mol: Any, space: Space, shape: Floats, frames: list[Frame]) -> S
     if field.mol.symmetry and (skew > SYMMETRY_TOLERANCE or not symmetric):
         raise BrokenSymmetryError(f"The integrals do not have the geometry's {system.point_group} symmetry.")
     warnings += cut_shell_warnings(orbitals.energies, space)
-    return Solution(replace(purified(system), warnings=tuple(warnings)), orthogonal)
+    return Solution(
+        replace(purified(system), warnings=tuple(warnings)), orthogonal, frames[molecules.index(field.mol)]
+    )
 
 
 def _active_system(field: Any, orbitals: Orbitals, space: Space) -> System:

@@ -1,6 +1,6 @@
 """Orbitals in a reproducible form: SCF leaves their signs and their mixing within a degenerate set open."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -8,6 +8,7 @@ import numpy as np
 from qvqa.arrays import Floats, Integers
 from qvqa.chemistry.scf import orbital_irreps
 from qvqa.chemistry.space import Space
+from qvqa.system import System
 
 _DEGENERATE = 1e-6
 _SAME_SHELL = 1e-4  # wide enough for a symmetric geometry that was typed with four decimals
@@ -39,6 +40,15 @@ def canonical_orbitals(field: Any) -> Orbitals:
         coefficients[:, members] = block @ np.linalg.eigh(block.T * weights @ block)[1]
     coefficients *= np.where(np.sin(weights**3) @ coefficients < 0, -1.0, 1.0)
     return Orbitals(coefficients, energies, irreps)
+
+
+def system_in(system: System, orbitals: Floats) -> System:
+    """The same Hamiltonian over other orbitals, given as columns. The caller relabels them."""
+    two_body = system.two_body
+    for _ in range(4):
+        two_body = np.tensordot(two_body, orbitals, axes=(0, 0))
+    dipole = None if system.dipole is None else orbitals.T @ system.dipole @ orbitals
+    return replace(system, one_body=orbitals.T @ system.one_body @ orbitals, two_body=two_body, dipole=dipole)
 
 
 def cut_shell_warnings(energies: Floats, space: Space) -> list[str]:

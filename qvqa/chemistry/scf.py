@@ -4,9 +4,11 @@ import warnings
 from typing import Any
 
 import numpy as np
-from pyscf import scf
+from pyscf import ao2mo, gto, lib, scf
 
+from qvqa.arrays import Floats
 from qvqa.errors import RunError
+from qvqa.system import System
 
 SAME_ENERGY = 1e-7
 _GUESSES = ("minao", "1e", "huckel")
@@ -35,6 +37,26 @@ def lowest_solution(molecules: list[Any]) -> tuple[Any, list[str]]:
         )
     unstable = "The Hartree-Fock solution is unstable. Energies in an active space may not be the lowest."
     return best, [] if best_is_stable else [unstable]
+
+
+def relaxed_orbitals(system: System, least_gain: float) -> Floats | None:
+    """Hartree-Fock orbitals over the system's own, if they lower its first determinant by that much."""
+    n = system.n_orbitals
+    if system.n_alpha + system.n_beta == 1:
+        levels, orbitals = np.linalg.eigh(system.one_body)
+        return orbitals if levels[0] < system.one_body[0, 0] - least_gain else None
+    mol = gto.M(verbose=0, parse_arg=False)
+    mol.nelec, mol.incore_anyway = (system.n_alpha, system.n_beta), True
+    field = _mean_field(mol)
+    field.get_hcore, field.get_ovlp = lambda *_: system.one_body, lambda *_: np.eye(n)
+    field._eri = ao2mo.restore(8, system.two_body, n)
+    occupations = (np.arange(n) < system.n_alpha).astype(float) + (np.arange(n) < system.n_beta)
+    with lib.with_omp_threads(1):
+        given = field.energy_tot(field.make_rdm1(np.eye(n), occupations))
+        field.kernel(field.make_rdm1(np.linalg.eigh(system.one_body)[1], occupations))
+    if not field.converged or field.e_tot > given - least_gain:
+        return None
+    return np.array(field.mo_coeff[:, np.argsort(-field.mo_occ, kind="stable")])
 
 
 def _mean_field(mol: Any) -> Any:

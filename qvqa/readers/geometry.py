@@ -75,11 +75,12 @@ def _xyz_frames(rows: list[Row]) -> list[list[Row]]:
 def _is_comment(row: Row, header: Row, surplus: int) -> bool:
     """Whether the first line with text after an XYZ header is its comment, which may be blank or left out."""
     words = re.split(r"[\s,;]+", row.text)
-    numbers = sum(to_number(word) is not None for word in words[1:])
-    like_atom = atomic_number(words[0]) is not None and len(words) >= 4 and numbers >= 2
-    if row.line == header.line + 1:
-        return not like_atom
-    return surplus == 1 and not like_atom
+    numbers = sum(to_number(word) is not None for word in words[1:4])
+    has_element = atomic_number(words[0]) is not None and len(words) >= 4
+    if surplus == 1:
+        return not (has_element and numbers == 3)
+    # Where the count is right without a comment, even a mistyped atom or a scanned one is an atom.
+    return row.line == header.line + 1 and not (has_element and numbers >= 1)
 
 
 def _split_at_semicolons(rows: list[Row]) -> list[Row]:
