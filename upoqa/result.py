@@ -33,6 +33,8 @@ class Status(Enum):
     NOT_FINITE = (5, False, "An element is not finite at or around the current point; try another start.")
     RESTARTS = (6, True, "Restarts no longer improve the objective.")
     UNBOUNDED = (7, False, "The iterates grow without bound; the objective seems to have no minimum.")
+    WITHIN_TOLERANCE = (8, True, "The expected gap to the minimum is below f_tolerance.")
+    WITHIN_NOISE = (9, True, "An element has used up its maxfev, and no progress can be told from noise.")
 
 
 class Stop(Exception):

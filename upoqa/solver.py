@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
 from upoqa.engine import run_engine
+from upoqa.noise.engine import run_noise_engine
 from upoqa.options import Options
 from upoqa.problem import Problem
 from upoqa.request import Answers, Batch, Measurement, Request
@@ -91,6 +92,8 @@ def _run(progress: Progress) -> Asking[Status]:
     """Evaluate every element at the start, then hand over to the engine that suits the answers."""
     first = yield progress.problem.at(progress.x)
     progress.funs = first.values.copy()
+    if (first.stds > 0).any():
+        return (yield from run_noise_engine(progress, first))
     return (yield from run_engine(progress))
 
 

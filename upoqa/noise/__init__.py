@@ -1,0 +1,1 @@
+"""The engine for elements that report a standard error."""

@@ -1,0 +1,119 @@
+"""One noisy element: its measurements, the regression around the iterate, and where to measure next."""
+
+import numpy as np
+
+from upoqa.noise.design import candidate_offsets, pick_pairs
+from upoqa.noise.regression import Regression
+from upoqa.request import Floats, Ints
+
+_WINDOW = 2.0  # points within this multiple of the widest recent offset enter the regression
+_NARROWING, _WIDENING = 0.25, 1.5  # the most that a batch's radii go beyond those of the last
+_RADII = 6  # tried for each direction
+_LENGTH = 5.0  # an element is first expected to be quadratic over this many initial radii
+MANY_FAILURES = 0.25  # a larger share of failed points suggests a region of failure, and not bad luck
+
+
+class NoisyElement:
+    """`value`, `gradient` and `hessian` are those of the last `fit`."""
+
+    def __init__(self, size: int, radius: float, least_radius: float) -> None:
+        self.size = size
+        self.radius = radius  # the typical distance of the last batch from its centre
+        self._narrowest = self._widest = radius
+        self._length = _LENGTH * radius
+        self._least_radius = least_radius
+        self.failed_share = 0.0  # of the last batch
+        self._points = np.empty((0, size))
+        self._values = np.empty(0)
+        self._variances = np.empty(0)  # of one sample
+        self._samples = np.empty(0)
+        self._log_variances: Floats | None = None
+
+    @property
+    def measured(self) -> bool:
+        """Whether any value was finite."""
+        return len(self._values) > 0
+
+    @property
+    def exact(self) -> bool:
+        """Whether no value had an error."""
+        return not self._variances.any()
+
+    def add(self, points: Floats, values: Floats, stds: Floats, samples: Ints) -> None:
+        """Keep a batch's finite measurements."""
+        usable = np.abs(values) < 1e100  # beyond that, squares overflow
+        self._points = np.vstack([self._points, points[usable]])
+        self._values = np.append(self._values, values[usable])
+        self._variances = np.append(self._variances, stds[usable] ** 2 * samples[usable])
+        self._samples = np.append(self._samples, samples[usable])
+        self.failed_share = 1.0 - float(usable.mean())
+
+    def fit(self, centre: Floats, step: float = 0.0) -> None:
+        """Fit the model around `centre`, taking in the neighbourhood of a point `step` away."""
+        distances = np.linalg.norm(self._points - centre, axis=1)
+        enough = np.sort(distances)[: 2 * self.size + 1][-1]
+        near = np.flatnonzero(distances <= max(_WINDOW * self._widest, _WINDOW * step, enough))
+        # The latest points have the most samples, and the cost is cubic in the number of points.
+        self._near = near = near[-max(300, 10 * self.size) :]
+        self.model = Regression(
+            self._points[near] - centre,
+            self._values[near],
+            self._floored_variances() / self._samples[near],
+            max(self.radius, step / 2),
+            self._length,
+            self._log_variances,
+        )
+        self._log_variances = self.model.log_variances
+        self.value, self.gradient, self.hessian = self.model.taylor()
+
+    def predict(self, offsets: Floats) -> Floats:
+        """The quadratic part of the model at one offset from the centre, or at each row of offsets."""
+        return np.asarray(
+            self.value + np.sum(offsets * (self.gradient + offsets @ self.hessian / 2), axis=-1)
+        )
+
+    def sample_variance(self, values: Floats | float) -> Floats:
+        """The variance of one sample where the element has the given values.
+
+        It is interpolated as a function of the value, which suits counts, probabilities and relative noise.
+        """
+        seen, variances = self._values[self._near], self._floored_variances()
+        groups = np.array_split(np.argsort(seen, kind="stable"), min(len(seen), 8))
+        curve = [seen[group].mean() for group in groups], [variances[group].mean() for group in groups]
+        return np.asarray(self.model.noise_factor * np.interp(values, *curve))
+
+    def first_plan(self) -> tuple[Floats, Ints]:
+        """Offsets along the axes, with a sample each."""
+        axes = self.radius * np.eye(self.size)
+        return np.vstack([axes, -axes]), np.ones(2 * self.size, dtype=np.int64)
+
+    def plan(
+        self, metric: Floats, samples: int, step: Floats, rng: np.random.Generator
+    ) -> tuple[Floats, Ints]:
+        """Offsets from the next centre, which is `step` away, and their shares of at most `samples` samples.
+
+        The first offset is zero. `metric` is the objective's inverse Hessian in this element's variables.
+        """
+        count = min((samples - 1) // 2, self.size if self.exact else max(2 * self.size, 4))
+        each = 1 if self.exact else samples // (2 * count + 1)
+        offsets = candidate_offsets(metric, self._next_radii(float(np.linalg.norm(step))), rng)
+        heights = (self.predict(step + offsets) + self.predict(step - offsets)) / 2
+        picks = pick_pairs(self.model, offsets, self.sample_variance(heights) / (2 * each), metric, count)
+        offsets, picks = offsets[picks > 0], picks[picks > 0]
+        radii = np.linalg.norm(offsets, axis=1)
+        self._narrowest, self._widest = float(radii.min()), float(radii.max())
+        self.radius = float(np.exp(np.average(np.log(radii), weights=picks)))
+        return np.vstack([np.zeros(self.size), offsets, -offsets]), each * np.concatenate([[1], picks, picks])
+
+    def _next_radii(self, step: float) -> Floats:
+        # Curvature is learnt by comparing batches, which needs them not to be tiny beside the step.
+        least = max(self._least_radius, step / 10)
+        widest = self._widest * (0.5 if self.failed_share > MANY_FAILURES else _WIDENING)
+        # A flat element would widen for ever, into places that the user never meant to visit.
+        widest = max(min(widest, max(self._length, step)), least)
+        return np.geomspace(np.clip(_NARROWING * self._narrowest, least, widest), widest, _RADII)
+
+    def _floored_variances(self) -> Floats:
+        # A variance that was itself estimated can be zero by luck, which would give its point all the weight.
+        variances = self._variances[self._near]
+        return np.asarray(np.maximum(variances, 0.05 * variances.mean()))
