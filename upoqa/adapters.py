@@ -55,5 +55,5 @@ def _refuse_bounds(bounds: Any) -> None:
         if low not in (None, -np.inf) or high not in (None, np.inf):
             raise ValueError(
                 f"upoqa cannot honour bounds, but variable {index} has ({low}, {high}). Leave them out or "
-                "substitute the variable; for a Qiskit ansatz, set its parameter_bounds to None"
+                "substitute the variable; for a Qiskit ansatz, pass ansatz.decompose(), which has none"
             )

@@ -18,7 +18,7 @@ def progress_display(
 ) -> Iterator[Callable[[], None]]:
     """Gives a function to call after each batch.
 
-    `disp` keeps one line up to date on a terminal and prints a summary; `verbose` prints every iteration.
+    `disp` keeps one line up to date on a terminal and prints a summary; `verbose` keeps a line for each step.
     """
     if not (disp or verbose):
         yield lambda: None
