@@ -41,7 +41,9 @@ def test_the_regression_recovers_a_cubic_and_knows_its_error():
         for triple in combinations_with_replacement(range(3), 3):
             values += 0.3 * rng.normal() * points[:, triple].prod(axis=1)
         stds = rng.uniform(0.001, 0.01, size=100)
-        model = Regression(points, values + stds * rng.normal(size=100), stds**2, radius=0.3, length=1.5)
+        model = Regression(
+            points, values + stds * rng.normal(size=100), stds**2, 0.3, 1.5, np.array([0.7, 1, 1.3])
+        )
         found = model.taylor()
         assert found[0] == pytest.approx(7, abs=0.01)
         np.testing.assert_allclose(found[2], hessian, atol=0.1)
@@ -56,9 +58,9 @@ def test_pairs_go_wide_against_noise_and_narrow_against_misfit(std, cubic, best)
     rng = np.random.default_rng(1)
     points = rng.normal(scale=0.2, size=(20, 4))
     values = np.sum(points**2, axis=1) + cubic * points.sum(axis=1) ** 3 + std * rng.normal(size=20)
-    model = Regression(points, values, np.full(20, std**2), radius=0.3, length=1.5)
+    model = Regression(points, values, np.full(20, std**2), 0.3, 1.5, np.ones(4))
     offsets = np.outer([0.02, 0.1, 0.4], np.eye(4)[0])
-    assert pick_pairs(model, offsets, np.full(3, std**2 / 2), np.eye(4), count=1)[best] == 1
+    assert pick_pairs(model, offsets, np.ones(3, bool), np.full(3, std**2 / 2), np.eye(4), count=1)[best] == 1
 
 
 def test_follows_a_curved_valley_to_far_below_the_noise_in_few_batches():

@@ -8,20 +8,27 @@ beat the higher terms, and the regression knows the size of both, so the samplin
 import numpy as np
 
 from upoqa.noise.regression import Regression
-from upoqa.request import Floats, Ints
+from upoqa.request import Floats, Ints, Mask
+
+_OBLIQUE_SHARE = 0.25  # of the picks: the gradient may favour the axes, which never show mixed curvature
 
 
-def candidate_offsets(metric: Floats, radii: Floats, rng: np.random.Generator) -> Floats:
-    """Offsets of each length in `radii` along the axes, the metric's eigenvectors and random directions."""
+def candidate_offsets(metric: Floats, radii: Floats, rng: np.random.Generator) -> tuple[Floats, Mask]:
+    """Offsets of each length along random directions, the axes and the metric's eigenvectors.
+
+    The mask marks the random, oblique ones.
+    """
     size = len(metric)
-    directions = np.eye(size)
+    directions = np.linalg.qr(rng.standard_normal((size, size)))[0]
     if size > 1:
-        rotation = np.linalg.qr(rng.standard_normal((size, size)))[0]
-        directions = np.vstack([directions, np.linalg.eigh(metric)[1].T, rotation])
-    return np.vstack([radius * directions for radius in radii])
+        directions = np.vstack([directions, np.eye(size), np.linalg.eigh(metric)[1].T])
+    oblique = np.arange(len(directions)) < size
+    return np.vstack([radius * directions for radius in radii]), np.tile(oblique, len(radii))
 
 
-def pick_pairs(model: Regression, offsets: Floats, variances: Floats, metric: Floats, count: int) -> Ints:
+def pick_pairs(
+    model: Regression, offsets: Floats, oblique: Mask, variances: Floats, metric: Floats, count: int
+) -> Ints:
     """How often each offset is picked, out of `count` picks.
 
     `variances` is the noise of the halved central difference that one pick of each offset buys.
@@ -34,7 +41,10 @@ def pick_pairs(model: Regression, offsets: Floats, variances: Floats, metric: Fl
     picks = np.zeros(len(offsets), dtype=np.int64)
     for pick in range(count):
         total = unknown + variances
-        best = int(np.argmax(np.sum(with_gradient * (metric @ with_gradient), axis=0) / total))
+        worth = np.sum(with_gradient * (metric @ with_gradient), axis=0) / total
+        if pick < int(_OBLIQUE_SHARE * count):
+            worth[~oblique] = -np.inf
+        best = int(np.argmax(worth))
         scale = np.sqrt(total[best])
         remaining = covariance[best] - learned[:pick, best] @ learned[:pick]
         learned[pick] = np.clip(remaining / scale, -np.sqrt(unknown), np.sqrt(unknown))

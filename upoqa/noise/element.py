@@ -10,6 +10,7 @@ _WINDOW = 2.0  # points within this multiple of the widest recent offset enter t
 _NARROWING, _WIDENING = 0.25, 1.5  # the most that a batch's radii go beyond those of the last
 _RADII = 6  # tried for each direction
 _LENGTH = 5.0  # an element is first expected to be quadratic over this many initial radii
+_LEAST_CURVATURE = 0.2  # of the mean, for the prior: a curvature that looks like zero may not be
 MANY_FAILURES = 0.25  # a larger share of failed points suggests a region of failure, and not bad luck
 
 
@@ -28,6 +29,7 @@ class NoisyElement:
         self._variances = np.empty(0)  # of one sample
         self._samples = np.empty(0)
         self._log_variances: Floats | None = None
+        self.hessian = np.zeros((size, size))
 
     @property
     def measured(self) -> bool:
@@ -61,6 +63,7 @@ class NoisyElement:
             self._floored_variances() / self._samples[near],
             max(self.radius, step / 2),
             self._length,
+            self._stretch(),
             self._log_variances,
         )
         self._log_variances = self.model.log_variances
@@ -96,9 +99,10 @@ class NoisyElement:
         """
         count = min((samples - 1) // 2, self.size if self.exact else max(2 * self.size, 4))
         each = 1 if self.exact else samples // (2 * count + 1)
-        offsets = candidate_offsets(metric, self._next_radii(float(np.linalg.norm(step))), rng)
+        offsets, oblique = candidate_offsets(metric, self._next_radii(float(np.linalg.norm(step))), rng)
         heights = (self.predict(step + offsets) + self.predict(step - offsets)) / 2
-        picks = pick_pairs(self.model, offsets, self.sample_variance(heights) / (2 * each), metric, count)
+        variances = self.sample_variance(heights) / (2 * each)
+        picks = pick_pairs(self.model, offsets, oblique, variances, metric, count)
         offsets, picks = offsets[picks > 0], picks[picks > 0]
         radii = np.linalg.norm(offsets, axis=1)
         self._narrowest, self._widest = float(radii.min()), float(radii.max())
@@ -112,6 +116,12 @@ class NoisyElement:
         # A flat element would widen for ever, into places that the user never meant to visit.
         widest = max(min(widest, max(self._length, step)), least)
         return np.geomspace(np.clip(_NARROWING * self._narrowest, least, widest), widest, _RADII)
+
+    def _stretch(self) -> Floats:
+        """A variable of large curvature tends to have large mixed and higher derivatives too."""
+        curvatures = np.abs(self.hessian.diagonal())
+        relative = curvatures / curvatures.mean() if curvatures.any() else np.ones(self.size)
+        return np.asarray(np.sqrt((relative + _LEAST_CURVATURE) / (1 + _LEAST_CURVATURE)))
 
     def _floored_variances(self) -> Floats:
         # A variance that was itself estimated can be zero by luck, which would give its point all the weight.

@@ -1,7 +1,7 @@
 """Bayesian polynomial regression of one element around a centre.
 
-With u = (x - centre) / radius, the element is c + g.u plus terms of degree two and more whose coefficients
-have Gaussian priors. The priors' variances are estimated from the data, so the model finds out for itself
+With u = stretch * (x - centre) / radius, the element is c + g.u plus terms of degree two to five whose
+coefficients have Gaussian priors. The priors' variances are estimated from the data, so the model finds out
 how far it can be trusted: a far point, where the higher terms are large, counts for little. It is solved
 in kernel form, at a cost that depends on the number of points and not on the number of coefficients.
 """
@@ -43,10 +43,11 @@ class Regression:
         variances: Floats,
         radius: float,
         length: float,
+        stretch: Floats,
         log_variances: Floats | None = None,
     ) -> None:
-        self.radius = radius
-        self._points = offsets / radius
+        self._scale = stretch / radius
+        self._points = offsets * self._scale
         self._level = float(np.median(values))
         self._unit = float(np.sqrt(np.var(values) + np.mean(variances))) or 1.0
         self._values = (values - self._level) / self._unit
@@ -71,13 +72,13 @@ class Regression:
         half += self._variances[AXIS_2] * np.diag(axis + axis.sum())
         return (
             self._level + self._unit * float(self._linear[0]),
-            self._unit / self.radius * self._linear[1:],
-            2 * self._unit / self.radius**2 * half,
+            self._unit * self._scale * self._linear[1:],
+            2 * self._unit * np.outer(self._scale, self._scale) * half,
         )
 
     def change(self, offset: Floats) -> tuple[float, float]:
         """The mean and variance of f(centre + offset) - f(centre)."""
-        point = offset[None] / self.radius
+        point = offset[None] * self._scale
         basis = np.hstack([[[0.0]], point])
         cross = self._covariance(self._points, point)
         mean = basis @ self._linear + self._alpha @ cross
@@ -90,23 +91,23 @@ class Regression:
 
     def gradient_covariance(self) -> Floats:
         """The covariance of the gradient at the centre."""
-        return (self._unit / self.radius) ** 2 * self._linear_covariance[1:, 1:]
+        return self._unit**2 * np.outer(self._scale, self._scale) * self._linear_covariance[1:, 1:]
 
     def curvature_stds(self, directions: Floats) -> Floats:
         """The standard error of the second derivative along each of the given unit vectors."""
-        quadratic = (AXIS_2, MIXED_2)
+        directions, quadratic = directions * self._scale, (AXIS_2, MIXED_2)
         cross = self._covariance(self._points, directions, quadratic)
         prior = self._covariance(directions, directions, quadratic)
         variances = self._posterior(
             prior, cross, np.zeros((len(directions), self._basis.shape[1]))
         ).diagonal()
-        return np.asarray(2 * self._unit / self.radius**2 * np.sqrt(np.maximum(variances, 0.0)))
+        return np.asarray(2 * self._unit * np.sqrt(np.maximum(variances, 0.0)))
 
     def difference_covariances(self, offsets: Floats) -> tuple[Floats, Floats]:
         """Covariances of the halved central differences at `offsets`: with each other, with the gradient."""
-        points, odd = offsets / self.radius, (AXIS_3, MIXED_3, TAIL)
+        points, odd = offsets * self._scale, (AXIS_3, MIXED_3, TAIL)
         size = points.shape[1]
-        basis = _linear_basis(np.vstack([points, np.eye(size) / self.radius]))
+        basis = _linear_basis(np.vstack([points, np.diag(self._scale)]))
         basis[:, 0] = 0.0
         cross = np.pad(self._covariance(self._points, points, odd), ((0, 0), (0, size)))
         prior = np.pad(self._covariance(points, points, odd), (0, size))
