@@ -12,7 +12,7 @@ from qvqa.method.candidates import Candidate
 from qvqa.method.catalogue import Catalogue
 from qvqa.method.configurations import Sector
 from qvqa.method.generators import extended
-from qvqa.method.layers import Probe
+from qvqa.method.layers import Probe, free_directions
 from qvqa.method.states import UNMEASURED, WorkingState, beyond_noise, spin_penalised
 from qvqa.method.workbench import OVERLAP_LIMIT, Workbench, pair_of
 from qvqa.objective import Key, Objective
@@ -37,7 +37,6 @@ class _Entry:
     state: WorkingState
     candidate: Candidate
     start: Trial
-    warm: bool
     due: bool = True  # must be optimised again
     deepened: bool = False  # since it was last optimised
     settled: bool = False
@@ -98,8 +97,8 @@ class AutoRecipe:
         return energy is UNMEASURED or energy.value - 2 * energy.std - entry.headroom <= self._cut()
 
     def _admit(self, candidate: Candidate) -> _Entry:
-        state, warm = self._catalogue.take(candidate)
-        entry = _Entry(state, candidate, state.trial, warm)
+        state = self._catalogue.take(candidate)
+        entry = _Entry(state, candidate, state.trial)
         self._sectors.setdefault(candidate.sector, []).append(entry)
         return entry
 
@@ -161,7 +160,7 @@ class AutoRecipe:
 
     def _move(self, objective: Objective, moving: list[_Entry], stage: str, share: float) -> None:
         assert self._method.radius is not None
-        cold = any(entry.state.energy is UNMEASURED and not entry.warm for entry in moving)
+        cold = any(entry.state.energy is UNMEASURED and not entry.state.warm for entry in moving)
         near = not cold and not self._bench.meter.backend.noisy
         radius = self._method.radius * (_REFINING_RADIUS if near else 1.0)
         self._bench.optimise(objective, stage, radius, share)
@@ -230,6 +229,13 @@ class AutoRecipe:
     def _deepen(self, entry: _Entry) -> None:
         """Adds a layer, or settles the state if none would gain the tolerance."""
         state, tolerance, meter = entry.state, self._method.tolerance, self._bench.meter
+        # An ansatz that sufficed at the last geometry, and has an angle for every direction, still does.
+        if state.proven and state.trial.ansatz.n_parameters >= free_directions(
+            self._catalogue.pool, entry.candidate
+        ):
+            entry.settled, entry.headroom = True, 20 * tolerance
+            self._review(entry, 0.0, 0.0)
+            return
         probe = Probe(self._catalogue.pool, entry.candidate, state, meter)
         below = [(e.state, self._penalty(e, entry, frozen=True) / state.weight) for e in self._below(entry)]
         samples = max(budget.samples_for(probe.queries, budget.PROBE, meter), 1)

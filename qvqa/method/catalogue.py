@@ -34,6 +34,9 @@ class Catalogue:
         self._all = list_candidates(system, self.pool, bench.count)
         self._unused = [c for c in self._all if multiplicity in (None, c.sector.multiplicity)]
         self._earlier = [*previous.states, *previous.spare_states] if previous else []
+        self._proven = (
+            {state.label for state in previous.states} if previous and previous.converged else set()
+        )
 
     def name(self, sector: Sector) -> str:
         return f"{sector.multiplicity}{self._system.irrep_names[sector.irrep]}"
@@ -62,22 +65,20 @@ class Catalogue:
                 suspects.setdefault(candidate.sector, candidate)
         return list(suspects.values())
 
-    def take(self, candidate: Candidate) -> tuple[WorkingState, bool]:
-        """Puts the candidate on the workbench, and says whether it starts from an earlier result."""
+    def take(self, candidate: Candidate) -> WorkingState:
+        """Puts the candidate on the workbench."""
         rivals = [c for c in self._unused if c.sector == candidate.sector]
         if rivals:
             self._unused.remove(
                 max(rivals, key=lambda c: (c is candidate, _likeness(candidate.reference, c)))
             )
-        state = self._warm(candidate)
-        warm = state is not None
-        state = state or self._cold(candidate)
+        state = self._warm(candidate) or self._cold(candidate)
         lowest_multiplicity = self._system.n_alpha - self._system.n_beta + 1
         state.observable = spin_penalised(
             self._spin_penalty(candidate), candidate.sector.multiplicity, lowest_multiplicity
         )
         self._bench.states.append(state)
-        return state, warm
+        return state
 
     def _cold(self, candidate: Candidate) -> WorkingState:
         layer = first_layer(self._system, self.pool, candidate, self._method.tolerance)
@@ -102,9 +103,11 @@ class Catalogue:
             return None
         self._earlier.remove(earlier)
         trial = Trial(earlier.ansatz, np.array(earlier.parameters))
-        return WorkingState(
+        state = WorkingState(
             len(self._bench.states), trial, np.array(earlier.scales), candidate.sector, candidate
         )
+        state.warm, state.proven = True, earlier.label in self._proven
+        return state
 
     def _spin_penalty(self, candidate: Candidate) -> float:
         """Enough to lift every other spin that the ansatz can reach above this state."""

@@ -48,13 +48,24 @@ def first_layer(system: System, pool: Pool, candidate: Candidate, tolerance: flo
     return Layer([pool.generators[index] for index in chosen], _scales(curvatures))
 
 
+def free_directions(pool: Pool, candidate: Candidate) -> int:
+    """How many independent ways there are to change the state; an upper bound where they are many."""
+    tangents, _ = pool.tangents(candidate.sketch_determinants, candidate.sketch)
+    if min(tangents.shape) > 5 * _LAYER_LIMIT:
+        return min(tangents.shape)
+    return int(np.linalg.matrix_rank(tangents.toarray(), tol=1e-6)) if tangents.nnz else 0
+
+
 class Probe:
     """Measures what each further generator would gain if it were applied to a state last."""
 
     def __init__(self, pool: Pool, candidate: Candidate, state: WorkingState, meter: Meter) -> None:
         self._pool, self._candidate, self._state, self._meter = pool, candidate, state, meter
         activities = pool.activities(candidate.sketch_determinants, candidate.sketch).round(9)
+        # The sketch lists nearby determinants even where it gives them no weight.
+        acts = pool.activities(candidate.sketch_determinants, np.ones(len(candidate.sketch))) > 0
         order = np.argsort(-activities, kind="stable")[:_PROBE_LIMIT]
+        order = order[acts[order]]
         self._tangents, _ = pool.tangents(candidate.sketch_determinants, candidate.sketch)
         self._probed = _distinct(
             self._tangents, order[: max(np.count_nonzero(activities > _MIN_ACTIVITY), _LEAST_PROBED)]

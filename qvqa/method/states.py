@@ -25,6 +25,8 @@ class WorkingState:
     weight: float = 1.0
     observable: Observable = ENERGY
     layers: int = 1
+    warm: bool = False  # its angles come from an earlier result
+    proven: bool = False  # and there its ansatz was deep enough
     energy: Estimate = UNMEASURED
     s_squared: Estimate = UNMEASURED
     overlaps: dict[int, Estimate] = field(default_factory=dict)  # squared, with the states of these labels
