@@ -1,0 +1,30 @@
+"""A backend, with what a run has to know about it besides its answers."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from qvqa.measurements import Backend, Query
+
+if TYPE_CHECKING:
+    from qvqa.backends.devices import ErrorRate
+    from qvqa.circuits.compiler import Experiment
+
+
+class Supplied(NamedTuple):
+    """Qiskit objects passed from Python, which stand in for `backend.kind`."""
+
+    estimator: Any
+    sampler: Any = None
+    pass_manager: Any = None
+
+
+@dataclass(frozen=True)
+class Connection:
+    backend: Backend
+    experiment: "Callable[[Query], Experiment] | None" = None  # none where no circuit is run
+    device: str | None = None
+    error_rate: "ErrorRate | None" = None
+    hardware: bool = False  # real or fake: it always has a budget, part of which is kept for failed jobs
+    jobs_per_batch: int = 1
+    close: Callable[[], None] = lambda: None

@@ -1,0 +1,29 @@
+"""Chooses and opens a run's backend."""
+
+from qvqa.backends.connection import Connection, Supplied
+from qvqa.backends.exact import ExactBackend
+from qvqa.backends.ledger import Ledger
+from qvqa.config import Config
+from qvqa.measurements import Backend
+from qvqa.system import System
+
+
+def open_backend(system: System, config: Config, supplied: Supplied | None = None) -> Backend:
+    """The backend alone: with no folder, and no budget but what its caller keeps to."""
+    one_by_one = config.model_copy(update={"backend": config.backend.model_copy(update={"mode": None})})
+    return connect(system, one_by_one, Ledger(config.method.seed), supplied).backend
+
+
+def connect(system: System, config: Config, ledger: Ledger, supplied: Supplied | None = None) -> Connection:
+    settings = config.backend
+    if supplied is None and settings.kind == "exact" and settings.shots is None:
+        return Connection(ExactBackend(system))
+    # Qiskit takes a second or two to import, and the default run has no use for it.
+    from qvqa.backends.kinds import connect_kind
+    from qvqa.backends.supplied import connect_supplied
+    from qvqa.circuits.problem import QubitProblem
+
+    problem = QubitProblem(system, settings.mapping)
+    if supplied is None:
+        return connect_kind(problem, settings, ledger)
+    return connect_supplied(problem, settings, ledger, supplied)

@@ -1,0 +1,108 @@
+"""Who may write to a run's folder, and whether a config is still the one that the run began with."""
+
+import hashlib
+import json
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from filelock import FileLock, Timeout
+
+from qvqa.config import Config
+from qvqa.errors import InputError
+from qvqa.storage.files import (
+    FORMAT_VERSION,
+    RESULT,
+    load_system,
+    read_json,
+    reading,
+    save_system,
+    write_atomically,
+)
+from qvqa.storage.journal import holds_work
+from qvqa.system import System
+
+JOURNAL = "journal.bin"
+_MANIFEST = "run.json"
+_INTEGRALS = "integrals.npz"
+
+# These keys leave the questions and their answers as they were. A geometry counts by its content.
+_MAY_CHANGE = {
+    "molecule": {"atoms", "xyz", "fcidump", "unit"},
+    "method": {"max_evaluations"},
+    "backend": {"max_shots", "max_jobs", "retries", "mode", "account"},
+}
+
+
+@contextmanager
+def locked(folder: Path) -> Iterator[None]:
+    """Makes the folder and holds it. The system lets go of the lock when the process dies."""
+    lock = FileLock(folder / ".lock", timeout=0)
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        lock.acquire()
+    except Timeout:
+        raise InputError(f"{folder}: another run is writing here. Wait for it, or choose another folder.") from None
+    except OSError as error:
+        raise InputError(f"{folder}: cannot be used as a run's folder ({error.strerror or error}).") from None
+    try:
+        yield
+    finally:
+        lock.release()
+
+
+def holds_run(folder: Path) -> bool:
+    """A run that ended before it measured anything has nothing to keep, and does not count."""
+    return (folder / RESULT).exists() or holds_work(folder / JOURNAL)
+
+
+def begin(folder: Path, system: System, config: Config, primitives: str, versions: dict[str, str]) -> System:
+    """Stores the problem, and returns the system as a resumed run will read it."""
+    manifest = {
+        "format_version": FORMAT_VERSION,
+        "config": config.model_dump(mode="json"),
+        "geometry": _geometry_digest(config),
+        "primitives": primitives,
+        "versions": versions,
+    }
+    save_system(folder / _INTEGRALS, system)
+    write_atomically(folder / _MANIFEST, json.dumps(manifest, indent=1) + "\n")
+    return load_system(folder / _INTEGRALS)
+
+
+def reopen(folder: Path, config: Config, primitives: str) -> System:
+    """The stored system, if this config and these primitives are the stored run's."""
+    manifest = read_json(folder / _MANIFEST)
+    with reading(folder / _MANIFEST):
+        before = _identity(Config.model_validate(manifest["config"]), manifest["geometry"], manifest["primitives"])
+    now = _identity(config, _geometry_digest(config), primitives)
+    changes = [
+        "the geometry differs" if key == "geometry" else f"{key} was {_shown(before[key])} and is now {_shown(value)}"
+        for key, value in now.items()
+        if value != before[key]
+    ]
+    if changes:
+        raise InputError(
+            f"{folder}: the stored run is of another problem: {'; '.join(changes)}. "
+            "Resume it as it was, or choose another folder."
+        )
+    return load_system(folder / _INTEGRALS)
+
+
+def _identity(config: Config, geometry: str, primitives: str) -> dict[str, Any]:
+    sections = config.model_dump(mode="json", exclude=_MAY_CHANGE)
+    keys = {f"{name}.{key}": value for name, section in sections.items() for key, value in section.items()}
+    return keys | {"geometry": geometry, "what Python passed in": primitives}
+
+
+def _shown(value: Any) -> str:
+    return "unset" if value in (None, "") else json.dumps(value)
+
+
+def _geometry_digest(config: Config) -> str:
+    if config.molecule.fcidump is not None:
+        with reading(path := Path(config.molecule.fcidump)), path.open("rb") as file:
+            return hashlib.file_digest(file, "sha256").hexdigest()
+    atoms = [(list(g.numbers), (g.positions.round(9) + 0.0).tolist()) for g in config.geometries()]
+    return hashlib.sha256(json.dumps(atoms).encode()).hexdigest()
