@@ -94,7 +94,8 @@ def _too_deep(fidelity: float | None, connection: Connection) -> list[str]:
     if fidelity is None or fidelity >= _LEAST_FIDELITY:
         return []
     return [
-        f"The circuits are too deep for {connection.device or 'this noise model'}: the worst runs without a gate "
-        f"error in only {fidelity:.0%} of shots, so energies will be off by far more than their error bars. "
+        f"The circuits are too deep for {connection.device or 'this noise model'}: "
+        f"the worst runs without a gate error in only {fidelity:.0%} of shots, "
+        "so energies will be off by far more than their error bars. "
         'Use a smaller molecule.active_space, with method.preset = "auto" and backend.mapping = "tapered".'
     ]

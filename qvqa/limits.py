@@ -7,8 +7,9 @@ MAX_DETERMINANTS = 25_000
 MAX_ATOMS = 200
 MAX_FCIDUMP_ORBITALS = 128
 
-# The simulators behind these kinds hold all 4^n amplitudes of n orbitals.
-_ORBITALS_BY_KIND = {"statevector": 10, "aer": 12, "fake": 7}
+# Simulated circuits hold up to 4^n amplitudes of n orbitals, and a noisy one their square. A device needs the
+# Hamiltonian's n^4 Pauli strings.
+_ORBITALS_BY_KIND = {"statevector": 10, "aer": 10, "fake": 6, "ibm": 16}
 
 
 def count_determinants(orbitals: int, n_alpha: int, n_beta: int) -> int:

@@ -16,13 +16,14 @@ from qvqa.chemistry import build_system
 from qvqa.config import Config, ConfigSource, load_config
 from qvqa.cost import depth_warnings
 from qvqa.errors import InputError
-from qvqa.method import library_versions, solve
+from qvqa.method import solve
 from qvqa.result import Progress, Result
 from qvqa.spending import Budget
 from qvqa.storage import folder as stored
 from qvqa.storage.files import RESULT, load_result, save_result
 from qvqa.storage.journal import Journal, JournalledBackend
 from qvqa.system import System
+from qvqa.versions import library_versions
 
 if TYPE_CHECKING:
     from qiskit.passmanager import BasePassManager
@@ -95,14 +96,19 @@ def _run(
     ledger = Ledger(config.method.seed)
     if out is None:
         return _solve(build(), config, supplied, ledger, None, previous, progress)
-    folder, primitives = Path(out), ", ".join(type(part).__name__ for part in supplied or () if part is not None)
+    folder, primitives = (
+        Path(out),
+        ", ".join(type(part).__name__ for part in supplied or () if part is not None),
+    )
     with stored.locked(folder):
         if not (begun := stored.holds_run(folder)):
             system = stored.begin(folder, build(), config, primitives, library_versions())
         elif resume:
             system = stored.reopen(folder, config, primitives)
         else:
-            raise InputError(f"{folder}: holds an earlier run. Resume it (--resume), or choose another folder.")
+            raise InputError(
+                f"{folder}: holds an earlier run. Resume it (--resume), or choose another folder."
+            )
         with closing(Journal(folder / stored.JOURNAL, ledger, begun)) as journal:
             _note_raised_budget(config, ledger)
             if ledger.notes.get("finished") and (folder / RESULT).exists():
@@ -142,11 +148,18 @@ def _solve(
             logger.warning(warning)
 
         def solve_within(budget: Budget, start: Result | None) -> Result:
-            return solve(system, budget.set_in(config), backend, previous=start or previous, progress=progress)
+            return solve(
+                system, budget.set_in(config), backend, previous=start or previous, progress=progress
+            )
 
         result = spending.spend(budgets, connection, ledger, solve_within)
     settings = budgets[-1].set_in(config).backend.model_dump(mode="json")
     if supplied is None:
         settings["device"] = connection.device
-    resolved = {"method": result.config["method"] | {"max_evaluations": budgets[-1].evaluations}, "backend": settings}
-    return result.model_copy(update={"config": result.config | resolved, "warnings": result.warnings + warnings})
+    resolved = {
+        "method": result.config["method"] | {"max_evaluations": budgets[-1].evaluations},
+        "backend": settings,
+    }
+    return result.model_copy(
+        update={"config": result.config | resolved, "warnings": result.warnings + warnings}
+    )

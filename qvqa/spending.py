@@ -31,7 +31,9 @@ class Budget(NamedTuple):
 def first_budget(system: System, config: Config, connection: Connection) -> Budget:
     backend, jobs = connection.backend, config.backend.max_jobs
     shots = shot_budget(first_objective(system, config, backend), config) if backend.noisy else None
-    return Budget(config.method.max_evaluations, shots, jobs or (DEFAULT_JOBS if connection.hardware else None))
+    return Budget(
+        config.method.max_evaluations, shots, jobs or (DEFAULT_JOBS if connection.hardware else None)
+    )
 
 
 def raised(budget: Budget, config: Config) -> Budget:
@@ -51,11 +53,14 @@ def raised(budget: Budget, config: Config) -> Budget:
 
 
 def spend(
-    budgets: list[Budget], connection: Connection, ledger: Ledger, solve: Callable[[Budget, Result | None], Result]
+    budgets: list[Budget],
+    connection: Connection,
+    ledger: Ledger,
+    solve: Callable[[Budget, Result | None], Result],
 ) -> Result:
     """Solves within each budget in turn, until the result is converged.
 
-    The method shares out a budget from its first step, so a journal can only be retraced under the one that it
+    The method shares out a budget from its first step, so a journal is only retraced under the one that it
     was written with. What a raise adds goes to a further solve, which starts from the states of the last.
     """
     if connection.hardware:
@@ -67,7 +72,9 @@ def spend(
             break
         # The ledger has the true counts, but a resume finds it at the journal's end.
         booked = ledger.remember(f"spent before budget {leg}", lambda: [ledger.shots, ledger.jobs])
-        shots, jobs = booked if connection.hardware else (spent.shots, spent.batches * connection.jobs_per_batch)
+        shots, jobs = (
+            booked if connection.hardware else (spent.shots, spent.batches * connection.jobs_per_batch)
+        )
         try:
             found = solve(_plan(budget, Budget(spent.total, shots, jobs), connection), result)
         except InputError as error:

@@ -32,10 +32,14 @@ class CountingBackend:
     def measure(self, queries: Sequence[Query]) -> list[Estimate]:
         work = [(self._compiler.experiment(query), self._shots * query.samples) for query in queries]
         counts = self._simulate(work, self._ledger.begin_batch())
-        return [experiment.readout.from_counts(found) for (experiment, _), found in zip(work, counts, strict=True)]
+        return [
+            experiment.readout.from_counts(found) for (experiment, _), found in zip(work, counts, strict=True)
+        ]
 
 
-def statevector_counts(work: Sequence[tuple[Experiment, int]], rng: np.random.Generator) -> list[list[Counts]]:
+def statevector_counts(
+    work: Sequence[tuple[Experiment, int]], rng: np.random.Generator
+) -> list[list[Counts]]:
     counts: list[list[Counts]] = []
     for (circuit, rows, _), shots in work:
         unmeasured = circuit.remove_final_measurements(inplace=False)

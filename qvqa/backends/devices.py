@@ -25,16 +25,16 @@ def optional(module: str, extra: str) -> Any:
     try:
         return import_module(module)
     except ImportError:
-        raise InputError(f"This backend needs {module}. Install it with: pip install 'qvqa[{extra}]'") from None
+        raise InputError(
+            f"This backend needs {module}. Install it with: pip install 'qvqa[{extra}]'"
+        ) from None
 
 
 def fake_device(name: str, n_qubits: int) -> Any:
     """A snapshot of an IBM device by any of its names. A large one is cut down to this many qubits."""
     provider = optional("qiskit_ibm_runtime.fake_provider", "ibm")
     known = {
-        kind.backend_name: kind
-        for kind in vars(provider).values()
-        if isinstance(kind, type) and getattr(kind, "backend_name", None)
+        kind.backend_name: kind for kind in vars(provider).values() if getattr(kind, "backend_name", None)
     }
     bare = name.strip().lower().removeprefix("fake").removeprefix("ibm").removesuffix("v2").strip("_- ")
     if f"fake_{bare}" not in known:
@@ -62,11 +62,14 @@ def transpiler(device: Any, optimization_level: int, pass_manager: Any = None) -
         try:
             fitted = pass_manager.run(circuit)
         except TranspilerError as error:
-            raise InputError(f"A circuit of {circuit.num_qubits} qubits cannot be transpiled: {error}") from None
+            raise InputError(
+                f"A circuit of {circuit.num_qubits} qubits cannot be transpiled: {error}"
+            ) from None
         for name, qubits in _operations(fitted) if target is not None else ():
             if name != "barrier" and not device.target.instruction_supported(name, qubits):
                 raise InputError(
-                    f"pass_manager: {device.name} cannot run {name} on qubits {qubits}. Build it for that device."
+                    f"pass_manager: {device.name} cannot run {name} on qubits {qubits}. "
+                    "Build it for that device."
                 )
         return fitted
 
@@ -94,7 +97,9 @@ def error_rates(source: NoiseConfig | Target) -> ErrorRate:
 
 def fidelity(circuit: QuantumCircuit, rate: ErrorRate) -> float:
     """The chance that no gate fails. Readout and idle qubits are left out."""
-    return math.prod(1.0 - rate(name, qubits) for name, qubits in _operations(circuit) if name not in _NOT_GATES)
+    return math.prod(
+        1.0 - rate(name, qubits) for name, qubits in _operations(circuit) if name not in _NOT_GATES
+    )
 
 
 def _operations(circuit: QuantumCircuit) -> list[tuple[str, tuple[int, ...]]]:
@@ -115,7 +120,9 @@ def _best_patch(target: Target, size: int) -> list[int]:
     for start in links:
         patch, cost = [start], rate("measure", (start,))
         while len(patch) < size and (
-            steps := [(error, far) for near in patch for far, error in links[near].items() if far not in patch]
+            steps := [
+                (error, far) for near in patch for far, error in links[near].items() if far not in patch
+            ]
         ):
             patch, cost = [*patch, min(steps)[1]], cost + min(steps)[0]
         patches.append((-len(patch), cost, patch))

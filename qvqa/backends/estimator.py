@@ -20,7 +20,12 @@ class EstimatorBackend:
         self, estimator: BaseEstimatorV2, compiler: Compiler, dispatcher: Dispatcher, shots: int = 0
     ) -> None:
         self.noisy = shots > 0
-        self._estimator, self._compiler, self._dispatcher, self._shots = estimator, compiler, dispatcher, shots
+        self._estimator, self._compiler, self._dispatcher, self._shots = (
+            estimator,
+            compiler,
+            dispatcher,
+            shots,
+        )
 
     def shots(self, query: Query) -> int:
         return self._shots * query.samples

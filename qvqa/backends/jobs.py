@@ -45,7 +45,7 @@ class Dispatcher:
         return [self._persist(slot, order) for slot, order in slots.items()]
 
     def discard(self) -> None:
-        """Forgets the last batch's jobs, so that a resumed run does not collect their useless results again."""
+        """Forgets the last batch's jobs, so that a resumed run does not collect them again."""
         self.ledger.in_flight = {}
         self.ledger.save()
 

@@ -31,9 +31,13 @@ def _sampled(problem: QubitProblem, settings: BackendConfig, ledger: Ledger) -> 
 def _statevector(problem: QubitProblem, settings: BackendConfig, ledger: Ledger) -> Connection:
     if settings.shots is None:
         compiler = Compiler(problem, None, turned=False)
-        return Connection(EstimatorBackend(StatevectorEstimator(), compiler, Dispatcher(ledger)), compiler.experiment)
+        return Connection(
+            EstimatorBackend(StatevectorEstimator(), compiler, Dispatcher(ledger)), compiler.experiment
+        )
     compiler = Compiler(problem, None, turned=True, measured=True)
-    return Connection(CountingBackend(statevector_counts, compiler, settings.shots, ledger), compiler.experiment)
+    return Connection(
+        CountingBackend(statevector_counts, compiler, settings.shots, ledger), compiler.experiment
+    )
 
 
 def _aer(problem: QubitProblem, settings: BackendConfig, ledger: Ledger) -> Connection:
@@ -41,7 +45,11 @@ def _aer(problem: QubitProblem, settings: BackendConfig, ledger: Ledger) -> Conn
     name = transpile = rate = None
     if settings.device is not None:
         device = devices.fake_device(settings.device, problem.most_qubits)
-        simulator, name, rate = aer.AerSimulator.from_backend(device), device.name, devices.error_rates(device.target)
+        simulator, name, rate = (
+            aer.AerSimulator.from_backend(device),
+            device.name,
+            devices.error_rates(device.target),
+        )
         transpile = devices.transpiler(device, settings.optimization_level)
     elif settings.noise is not None:
         simulator = aer.AerSimulator(noise_model=devices.noise_model(settings.noise))
@@ -49,7 +57,9 @@ def _aer(problem: QubitProblem, settings: BackendConfig, ledger: Ledger) -> Conn
     else:
         simulator = aer.AerSimulator()
     compiler = Compiler(problem, transpile, turned=True, measured=True)
-    backend = CountingBackend(partial(aer_counts, simulator), compiler, settings.shots or DEFAULT_SHOTS, ledger)
+    backend = CountingBackend(
+        partial(aer_counts, simulator), compiler, settings.shots or DEFAULT_SHOTS, ledger
+    )
     return Connection(backend, compiler.experiment, name, rate)
 
 

@@ -1,6 +1,6 @@
 """An Estimator that takes real shots, with an optional Sampler for the overlaps.
 
-Left to itself an Estimator chooses the bases and reports a standard error that ignores the terms' covariances.
+Left to itself an Estimator chooses the bases and reports an error that ignores the terms' covariances.
 So each basis is sent as one row of parameters, with a diagonal observable and its square: the shots are then
 known beforehand, and the two values give the true variance.
 """
@@ -126,7 +126,9 @@ class PrimitiveBackend:
         means, squares = result.data.evs[rows].real.reshape(part.repeats, -1, 2).mean(axis=0).T
         if not np.isfinite(means).all():
             self._dispatcher.discard()
-            raise RunError("The Estimator returned a value that is not a number. Resume the run to try again.")
+            raise RunError(
+                "The Estimator returned a value that is not a number. Resume the run to try again."
+            )
         variances = np.nan_to_num(squares - means**2) * self._mitigation.variance_factor
         if self._adds_noise():
             reported = np.nan_to_num(result.data.stds[rows, 0]).reshape(part.repeats, -1)

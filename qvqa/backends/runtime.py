@@ -22,7 +22,8 @@ def real_device(settings: BackendConfig, n_qubits: int, ledger: Ledger) -> tuple
     with _plain_errors(runtime):
         service = runtime.QiskitRuntimeService(name=settings.account)
         name = settings.device or ledger.remember(
-            "device", lambda: service.least_busy(min_num_qubits=n_qubits, operational=True, simulator=False).name
+            "device",
+            lambda: service.least_busy(min_num_qubits=n_qubits, operational=True, simulator=False).name,
         )
         return service, service.backend(name)
 
@@ -60,7 +61,9 @@ class Mode:
         return self._bound(self._runtime.Sampler(self._device))
 
     def submit(self, template: Any, pubs: Any, settings: dict[str, Any]) -> Any:
-        container = {"batch": self._runtime.Batch, "session": self._runtime.Session}.get(str(self._settings.mode))
+        container = {"batch": self._runtime.Batch, "session": self._runtime.Session}.get(
+            str(self._settings.mode)
+        )
         if container is not None and self._open is None:
             self._open = container(self._device)
         try:
@@ -102,10 +105,15 @@ def _plain_errors(runtime: Any) -> Iterator[None]:
         raise
     except QiskitBackendNotFoundError as error:
         raise InputError(f"backend.device: your account has no such device ({described(error)}).") from None
-    except (runtime.accounts.AccountsError, runtime.IBMNotAuthorizedError, runtime.IBMInputValueError) as error:
+    except (
+        runtime.accounts.AccountsError,
+        runtime.IBMNotAuthorizedError,
+        runtime.IBMInputValueError,
+    ) as error:
         raise InputError(
             f"No usable IBM Quantum account ({described(error)}). Save one with "
-            "QiskitRuntimeService.save_account, or set QISKIT_IBM_TOKEN, QISKIT_IBM_CHANNEL and QISKIT_IBM_INSTANCE."
+            "QiskitRuntimeService.save_account, or set QISKIT_IBM_TOKEN, QISKIT_IBM_CHANNEL and "
+            "QISKIT_IBM_INSTANCE."
         ) from None
     except Exception as error:
         raise RunError(f"IBM Quantum could not be reached: {described(error)}.") from None

@@ -52,7 +52,7 @@ class SampledBackend:
         # Tapering lets determinants of other irreps share a basis state, but they have no amplitude.
         state = np.bincount(basis_states, self._exact.vector(query.state), 2**readout.n_qubits)
         values, levels = self._levels(readout)
-        return values, _chances(state, readout.bases, levels, values.shape[1])
+        return values, _chances(state.astype(np.float64), readout.bases, levels, values.shape[1])
 
     def _encode(self, encoding: Encoding) -> Integers:
         return np.array([encoding.encode(d) for d in self._exact.determinants.tolist()], dtype=np.int64)
@@ -61,7 +61,7 @@ class SampledBackend:
 def _levels(readout: Readout) -> tuple[Floats, Integers]:
     """Each basis's distinct values, and which of them each outcome gives. Drawing those is far quicker."""
     outcomes = np.arange(2**readout.n_qubits)
-    levels = np.empty((readout.n_bases, len(outcomes)), dtype=np.int32)
+    levels = np.empty((readout.n_bases, len(outcomes)), dtype=np.int64)
     distinct = []
     for basis in range(readout.n_bases):
         found, levels[basis] = np.unique(readout.values(basis, outcomes).round(13), return_inverse=True)

@@ -16,7 +16,7 @@ def reseeded(primitives: Iterable[Any], rng: np.random.Generator) -> Iterator[No
             for settings, key in _seed_places(primitive):
                 if isinstance(fixed := settings.get(key), int | np.integer):
                     restore.callback(settings.__setitem__, key, fixed)
-                    fresh = np.random.default_rng([int(rng.integers(2**31)), abs(fixed)])
+                    fresh = np.random.default_rng([int(rng.integers(2**31)), abs(int(fixed))])
                     # These two would start an integer seed anew for each circuit.
                     restarts = isinstance(primitive, StatevectorEstimator | StatevectorSampler)
                     settings[key] = fresh if restarts else int(fresh.integers(2**31))

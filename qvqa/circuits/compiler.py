@@ -38,7 +38,7 @@ class Experiment(NamedTuple):
 
 
 class Compiler:
-    """`turned` circuits end with a change of basis. Its angles are parameters, so one circuit serves all bases.
+    """`turned` circuits end with a parametrised change of basis, so that one circuit serves all bases.
 
     `measured` circuits are for counts; the others are for an Estimator.
     """

@@ -102,21 +102,26 @@ def _telling_qubits(differences: list[int]) -> int:
     chosen = 0
     while differences:
         qubits = range(max(differences).bit_length())
-        best = max(qubits, key=[sum(bits >> qubit & 1 for bits in differences) for qubit in qubits].__getitem__)
+        best = max(
+            qubits, key=[sum(bits >> qubit & 1 for bits in differences) for qubit in qubits].__getitem__
+        )
         chosen |= 1 << best
         differences = [bits for bits in differences if not bits & chosen]
     return chosen
 
 
 def _signed_turns(target: int, angles: dict[int, float]) -> list[Gate]:
-    """RY by each angle, reversed where its qubits have odd parity. A CX on the target reverses later turns."""
+    """RY by each angle, reversed where its qubits have odd parity. A CX on the target does that."""
     gates: list[Gate] = []
     waiting, active = set(angles), 0
     while waiting:
-        _, nearest = min(((string ^ active).bit_count(), string) for string in waiting)
-        gates += [Gate(target, control) for control in occupied(nearest ^ active)]
-        gates.append(Gate(target, angle=angles[nearest]))
-        waiting.remove(active := nearest)
+        # Ties go to the lowest qubits, which makes the order a Gray code where there is one.
+        _, change = min(((string ^ active).bit_count(), string ^ active) for string in waiting)
+        waiting.remove(active := active ^ change)
+        gates += [
+            *(Gate(target, control) for control in occupied(change)),
+            Gate(target, angle=angles[active]),
+        ]
     return gates + [Gate(target, control) for control in occupied(active)]
 
 

@@ -28,7 +28,9 @@ def hamiltonian(system: System) -> SparsePauliOp:
 
 
 def spin_squared(n_orbitals: int) -> SparsePauliOp:
-    return simplified(_jordan_wigner(AngularMomentum(n_orbitals).second_q_ops()["AngularMomentum"], n_orbitals))
+    return simplified(
+        _jordan_wigner(AngularMomentum(n_orbitals).second_q_ops()["AngularMomentum"], n_orbitals)
+    )
 
 
 def constant(value: float, n_qubits: int) -> SparsePauliOp:
@@ -48,7 +50,9 @@ def encoded(operator: SparsePauliOp, encoding: Encoding) -> SparsePauliOp:
     new_x = x @ bit_rows(encoding.qubits, size).T & 1
     new_z = z @ bit_rows(encoding.readers, encoding.n_qubits) & 1
     # A Pauli string is (-i)^(number of Ys) Z^z X^x.
-    quarter_turns = (new_x & new_z).sum(axis=1) - (x & z).sum(axis=1) + 2 * z @ bit_rows(encoding.offset, size)
+    quarter_turns = (
+        (new_x & new_z).sum(axis=1) - (x & z).sum(axis=1) + 2 * z @ bit_rows(encoding.offset, size)
+    )
     leaves = (x @ bit_rows([bits for bits, _ in encoding.symmetries], size).T & 1).any(axis=1)
     coefficients = np.where(leaves, 0.0, operator.coeffs * np.array([1, 1j, -1, -1j])[quarter_turns % 4])
     return simplified(SparsePauliOp(PauliList.from_symplectic(new_z, new_x), coefficients))

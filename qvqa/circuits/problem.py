@@ -60,7 +60,8 @@ class QubitProblem:
         spins = [(1 << n) - 1, (1 << n) - 1 << n]
         irreps = 2 * self.system.orbital_irreps.tolist()
         spatial = [
-            sum(parity(irrep & operation) << bit for bit, irrep in enumerate(irreps)) for operation in range(1, 8)
+            sum(parity(irrep & operation) << bit for bit, irrep in enumerate(irreps))
+            for operation in range(1, 8)
         ]
         return {"parity": spins, "tapered": spins + spatial}.get(self._mapping, [])
 
@@ -79,5 +80,7 @@ class QubitProblem:
         if observable.spin_weight:
             target = operators.constant(observable.spin_target, encoding.n_qubits)
             deviation = operators.encoded(self._spin_squared, encoding) - target
-            total += observable.spin_weight * (deviation @ deviation if observable.spin_power == 2 else deviation)
+            total += observable.spin_weight * (
+                deviation @ deviation if observable.spin_power == 2 else deviation
+            )
         return Readout(operators.simplified(total))

@@ -15,7 +15,7 @@ Counts = tuple[Integers, Integers]  # outcomes, and how often each came
 
 
 class Readout:
-    """An observable as a constant plus parts, each of them diagonal once the qubits are turned to its basis."""
+    """An observable as a constant plus parts, each diagonal once the qubits are turned to its basis."""
 
     def __init__(self, operator: SparsePauliOp) -> None:
         self.operator = operator
@@ -54,7 +54,7 @@ class Readout:
         return Estimate(self.constant + float(means.sum()), math.sqrt(variance / shots), shots * self.n_bases)
 
     def from_counts(self, counts: Sequence[Counts]) -> Estimate:
-        """From each basis's outcomes. The variance is that of whole shots, so it has the terms' covariances."""
+        """From each basis's outcomes. The variance is that of whole shots, covariances included."""
         moments = []
         for basis, (outcomes, times) in enumerate(counts):
             values = self.values(basis, outcomes)

@@ -46,7 +46,9 @@ class BackendConfig(Section):
         for key, kinds in _KINDS_BY_KEY.items():
             if getattr(self, key) is not None and self.kind not in kinds:
                 choices = " or ".join(f'"{kind}"' for kind in kinds)
-                raise ValueError(f'{key} has no effect with kind = "{self.kind}". Remove it, or use {choices}.')
+                raise ValueError(
+                    f'{key} has no effect with kind = "{self.kind}". Remove it, or use {choices}.'
+                )
         if self.device is not None and self.noise is not None:
             raise ValueError("device and noise each give a noise model. Remove one.")
         return self

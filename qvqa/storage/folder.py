@@ -43,7 +43,9 @@ def locked(folder: Path) -> Iterator[None]:
         folder.mkdir(parents=True, exist_ok=True)
         lock.acquire()
     except Timeout:
-        raise InputError(f"{folder}: another run is writing here. Wait for it, or choose another folder.") from None
+        raise InputError(
+            f"{folder}: another run is writing here. Wait for it, or choose another folder."
+        ) from None
     except OSError as error:
         raise InputError(f"{folder}: cannot be used as a run's folder ({error.strerror or error}).") from None
     try:
@@ -75,10 +77,14 @@ def reopen(folder: Path, config: Config, primitives: str) -> System:
     """The stored system, if this config and these primitives are the stored run's."""
     manifest = read_json(folder / _MANIFEST)
     with reading(folder / _MANIFEST):
-        before = _identity(Config.model_validate(manifest["config"]), manifest["geometry"], manifest["primitives"])
+        before = _identity(
+            Config.model_validate(manifest["config"]), manifest["geometry"], manifest["primitives"]
+        )
     now = _identity(config, _geometry_digest(config), primitives)
     changes = [
-        "the geometry differs" if key == "geometry" else f"{key} was {_shown(before[key])} and is now {_shown(value)}"
+        "the geometry differs"
+        if key == "geometry"
+        else f"{key} was {_shown(before[key])} and is now {_shown(value)}"
         for key, value in now.items()
         if value != before[key]
     ]

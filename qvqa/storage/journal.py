@@ -50,7 +50,9 @@ class Journal:
         estimates = backend.measure(queries)
         if backend.noisy:
             totals = _TOTALS.pack(fingerprint, self._ledger.jobs, self._ledger.shots)
-            self._file.append(_ESTIMATES, totals + struct.pack(f"<{3 * len(estimates)}d", *chain(*estimates)), sync)
+            self._file.append(
+                _ESTIMATES, totals + struct.pack(f"<{3 * len(estimates)}d", *chain(*estimates)), sync
+            )
         else:
             values = [estimate.value for estimate in estimates]
             self._file.append(_VALUES, struct.pack(f"<I{len(values)}d", fingerprint, *values))
@@ -89,7 +91,7 @@ class Journal:
 
 
 class JournalledBackend:
-    """Answers from the journal while it lasts, then from the backend. `sync` waits for the disk each time."""
+    """Answers from the journal, then from the backend. `sync` waits for the disk."""
 
     def __init__(self, backend: Backend, journal: Journal, sync: bool) -> None:
         self._backend, self._journal, self._sync = backend, journal, sync
