@@ -16,11 +16,12 @@ def count_determinants(orbitals: int, n_alpha: int, n_beta: int) -> int:
     return comb(orbitals, n_alpha) * comb(orbitals, n_beta)
 
 
-def exceeded_limit(kind: str, orbitals: int, n_alpha: int, n_beta: int) -> str | None:
+def exceeded_limit(kind: str, sampled: bool, orbitals: int, n_alpha: int, n_beta: int) -> str | None:
     """The limit that this active space breaks on this kind of backend, in words."""
-    most = _ORBITALS_BY_KIND.get(kind, MAX_ORBITALS)
+    # To draw shots, the built-in simulator needs every amplitude too.
+    most = _ORBITALS_BY_KIND.get("statevector" if sampled and kind == "exact" else kind, MAX_ORBITALS)
     if orbitals > most:
-        return f"{most} active orbitals ({2 * most} qubits)"
+        return f"{most} active orbitals ({2 * most} qubits){' with shots' if sampled else ''}"
     if kind == "exact" and (size := count_determinants(orbitals, n_alpha, n_beta)) > MAX_DETERMINANTS:
         return f"{MAX_DETERMINANTS:,} determinants, and this has {size:,}"
     return None

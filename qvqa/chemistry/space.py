@@ -51,7 +51,7 @@ def choose_space(config: Config, orbitals: int, electrons: int, unpaired: int, c
     space = Space(frozen, orbitals - frozen, n_alpha - frozen, n_beta - frozen)
     if asked := config.molecule.active_space:
         space = _narrow(space, asked.electrons, asked.orbitals)
-    _check_size(space, config.backend.kind)
+    _check_size(space, config.backend.kind, sampled=config.backend.shots is not None)
     _check_count(space, config)
     return space
 
@@ -72,14 +72,14 @@ def _narrow(whole: Space, electrons: int, orbitals: int) -> Space:
     return Space(whole.core + pairs, orbitals, whole.n_alpha - pairs, whole.n_beta - pairs)
 
 
-def _check_size(space: Space, kind: str) -> None:
-    limit = exceeded_limit(kind, space.orbitals, space.n_alpha, space.n_beta)
+def _check_size(space: Space, kind: str, sampled: bool) -> None:
+    limit = exceeded_limit(kind, sampled, space.orbitals, space.n_alpha, space.n_beta)
     if limit is None:
         return
     unpaired = space.n_alpha - space.n_beta
     paired = min(space.n_beta, max(_SUGGESTED_ORBITALS - unpaired, 0) // 2)
     orbitals = min(max(_SUGGESTED_ORBITALS, unpaired), space.orbitals - space.n_beta + paired)
-    if exceeded_limit(kind, orbitals, paired + unpaired, paired):
+    if exceeded_limit(kind, sampled, orbitals, paired + unpaired, paired):
         remedy = "Lower the multiplicity, and choose an active_space."
     else:
         remedy = f"Try active_space = {{ electrons = {2 * paired + unpaired}, orbitals = {orbitals} }}"

@@ -1,0 +1,1 @@
+"""Potential-energy curves: one run for each of a series of geometries."""

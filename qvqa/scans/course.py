@@ -1,0 +1,160 @@
+"""What is known about a scan's points while it runs, and the record made from that."""
+
+from dataclasses import dataclass, field
+from itertools import pairwise
+
+import numpy as np
+
+from qvqa.chemistry.build import Solution
+from qvqa.chemistry.series import build_series, series_warnings
+from qvqa.config import Config
+from qvqa.config.scan import ScanConfig
+from qvqa.readers.elements import SYMBOLS
+from qvqa.result import Evaluations, Result, State
+from qvqa.scans.curves import Follower
+from qvqa.scans.record import CurveState, Point, ScanResult
+
+_LEAST_CONTINUITY = 0.5  # the smallest singular value of the overlap of neighbouring active spaces
+_LONGEST_EXTRAPOLATION = 2.0  # in lengths of the step before
+
+
+@dataclass(eq=False)
+class Station:
+    """One point. Without a solution its SCF has failed, and `error` says how."""
+
+    value: float
+    config: Config
+    solution: Solution | None
+    error: str | None = None
+    result: Result | None = None
+    started: bool = False
+    started_from: int | None = None
+    deaths: int = 0
+
+    @property
+    def converged(self) -> bool:
+        return self.result is not None and self.result.converged
+
+    @property
+    def irreps(self) -> list[int]:
+        return self.solution.system.orbital_irreps.tolist() if self.solution else []
+
+
+@dataclass(eq=False)
+class Course:
+    config: Config
+    stations: list[Station]
+    warnings: list[str]
+    follower: Follower = field(default_factory=Follower)
+
+    def start_of(self, index: int, neighbour: int | None) -> Result | None:
+        """The warm start for a point. A point that was begun before keeps the start that its journal has."""
+        station = self.stations[index]
+        if not station.started:
+            if self.config.scan.warm_start and neighbour is not None:
+                alike = station.irreps == self.stations[neighbour].irreps
+                station.started_from = neighbour if alike else None
+            station.started = True
+        if station.started_from is None:
+            return None
+        last = self.stations[station.started_from]
+        if last.result is None or last.started_from is None or last.result.evaluations.shots:
+            return last.result  # extrapolation would double the noise in the angles
+        before = self.stations[last.started_from]
+        step = (station.value - last.value) / (last.value - before.value)
+        if before.result is None or abs(step) > _LONGEST_EXTRAPOLATION:
+            return last.result
+        return _extrapolated(before.result, last.result, step)
+
+    def record(self) -> ScanResult:
+        solved = {s: (s.solution, s.result) for s in self.stations if s.solution and s.result}
+        curves = dict(zip(solved, self.follower.curves(list(solved.values())), strict=True))
+        points = [_point(station, curves.get(station, [])) for station in self.stations]
+        counts = [point.evaluations for point in points if point.evaluations]
+        variable = _variable(self.config)
+        return ScanResult(
+            converged=all(station.converged for station in self.stations),
+            warnings=self.warnings + _gathered(points, variable),
+            variable=variable,
+            point_group=next((s.solution.system.point_group for s in self.stations if s.solution), "C1"),
+            curves=list(dict.fromkeys(name for names in curves.values() for name in names)),
+            points=points,
+            evaluations=Evaluations(
+                **{key: sum(getattr(c, key) for c in counts) for key in Evaluations.model_fields}
+            ),
+            config=self.config.model_dump(mode="json"),
+        )
+
+
+def plan_course(config: Config) -> Course:
+    """Runs SCF at every point."""
+    geometries = config.geometries()
+    values = config.scan.grid or range(1, len(geometries) + 1)
+    stations = []
+    for value, geometry, outcome in zip(values, geometries, build_series(config), strict=True):
+        # A point's own config holds its geometry, so that its folder stands alone and a worker reads no file.
+        rows = zip(geometry.numbers, geometry.positions.tolist(), strict=True)
+        atoms = "\n".join(f"{SYMBOLS[number]} {x!r} {y!r} {z!r}" for number, (x, y, z) in rows)
+        molecule = config.molecule.model_copy(update={"atoms": atoms, "xyz": None, "unit": "bohr"})
+        own = config.model_copy(update={"molecule": molecule, "scan": ScanConfig()})
+        solution, error = (None, outcome) if isinstance(outcome, str) else (outcome, None)
+        stations.append(Station(value, own, solution, error))
+    return Course(config, stations, series_warnings(config) + _jumps(stations, _variable(config)))
+
+
+def _variable(config: Config) -> str:
+    return config.scan.variable or ("value" if config.scan.grid else "frame")
+
+
+def _jumps(stations: list[Station], variable: str) -> list[str]:
+    solved = [(station.value, station.solution.orbitals) for station in stations if station.solution]
+    return [
+        f"The active orbitals change character between {variable} = {first:g} and {second:g}, so the curves "
+        "may jump there. Use a larger active space, or smaller steps."
+        for (first, old), (second, new) in pairwise(solved)
+        if np.linalg.svd(old.T @ new, compute_uv=False).min() < _LEAST_CONTINUITY
+    ]
+
+
+def _extrapolated(before: Result, last: Result, step: float) -> Result:
+    """The last result, with each state's angles carried on in the direction in which they were moving."""
+    earlier = {state.ansatz: state.parameters for state in [*before.states, *before.spare_states]}
+
+    def moved(state: State) -> State:
+        angles = np.array(state.parameters)
+        angles += step * (angles - earlier.get(state.ansatz, angles))
+        return state.model_copy(update={"parameters": angles.tolist()})
+
+    return last.model_copy(
+        update={"states": [*map(moved, last.states)], "spare_states": [*map(moved, last.spare_states)]}
+    )
+
+
+def _point(station: Station, curves: list[str]) -> Point:
+    point = Point(value=station.value, started=station.started, started_from=station.started_from)
+    if (result := station.result) is None:
+        return (
+            point.model_copy(update={"status": "failed", "error": station.error}) if station.error else point
+        )
+    shared = set(CurveState.model_fields) - {"curve"}
+    states = [
+        CurveState(curve=c, **s.model_dump(include=shared))
+        for c, s in zip(curves, result.states, strict=True)
+    ]
+    return point.model_copy(
+        update={
+            "status": "converged" if result.converged else "unconverged",
+            "states": states,
+            "evaluations": result.evaluations,
+            "warnings": result.warnings,
+        }
+    )
+
+
+def _gathered(points: list[Point], variable: str) -> list[str]:
+    """Each distinct message once, with the points that have it."""
+    places: dict[str, list[str]] = {}
+    for point in points:
+        for message in [*point.warnings, *([f"Failed: {point.error}"] if point.error else [])]:
+            places.setdefault(message, []).append(f"{point.value:g}")
+    return [f"At {variable} = {', '.join(values)}: {message}" for message, values in places.items()]

@@ -1,0 +1,43 @@
+"""A scan's result, as attributes and as scan.json."""
+
+from typing import Any, Literal
+
+from pydantic import Field
+
+from qvqa.result import Evaluations, Record
+
+
+class CurveState(Record):
+    curve: str  # a running number and the symmetry, such as "2 1Ag"
+    symmetry: str
+    energy: float
+    energy_std: float
+    exact_energy: float | None
+    s_squared: float
+    oscillator_strength: float | None
+
+
+class Point(Record):
+    value: float
+    status: Literal["pending", "converged", "unconverged", "failed"] = "pending"
+    started: bool = False
+    started_from: int | None = None  # the point whose states were its start
+    states: list[CurveState] = Field(default_factory=list)  # ascending in energy
+    evaluations: Evaluations | None = None
+    warnings: list[str] = Field(default_factory=list)
+    error: str | None = None
+
+    def state_on(self, curve: str) -> CurveState | None:
+        return next((state for state in self.states if state.curve == curve), None)
+
+
+class ScanResult(Record):
+    format_version: Literal[1] = 1
+    converged: bool
+    warnings: list[str]
+    variable: str
+    point_group: str
+    curves: list[str]
+    points: list[Point]
+    evaluations: Evaluations
+    config: dict[str, Any]

@@ -1,0 +1,151 @@
+"""Runs a scan: stretches of points side by side, each in order, with every finished point on disk."""
+
+import os
+from collections import deque
+from collections.abc import Callable
+from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
+from contextlib import nullcontext
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from qvqa.config import Config, ConfigSource, load_config
+from qvqa.errors import InputError, RunError
+from qvqa.result import Result
+from qvqa.running import run_system
+from qvqa.scans.course import Course, plan_course
+from qvqa.scans.files import SCAN, load_scan, point_folder, save_scan
+from qvqa.scans.pools import Pool, open_pool
+from qvqa.scans.record import ScanResult
+from qvqa.storage import folder as stored
+from qvqa.storage.files import load_result, save_result, writing
+from qvqa.versions import library_versions
+
+_DEATHS_FORGIVEN = 1  # a point that kills a second process is probably the cause
+
+
+def scan(
+    config: ConfigSource,
+    *,
+    out: str | os.PathLike[str] | None = None,
+    resume: bool = False,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    progress: Callable[[ScanResult], None] | None = None,
+) -> ScanResult:
+    """The lowest states at each geometry of the config, joined into curves.
+
+    Points run in this process, in `workers` local processes, or on the Dask cluster at `scheduler`. Nothing
+    is written unless `out` names a folder, and `resume` finishes the scan there. `progress` is called with
+    the scan so far whenever points begin or end.
+    """
+    loaded, folder = load_config(config), None if out is None else Path(out)
+    _check_request(loaded, folder, resume, workers, scheduler)
+    with open_pool(workers, scheduler) as pool, stored.locked(folder) if folder else nullcontext():
+        course = plan_course(loaded) if folder is None else _open_course(loaded, folder, resume)
+        return _Runner(course, pool, folder, scheduler is None, progress).run()
+
+
+def _check_request(
+    config: Config, folder: Path | None, resume: bool, workers: int | None, scheduler: str | None
+) -> None:
+    if not config.scan.grid and len(config.geometries()) < 2:
+        raise InputError(
+            "There is nothing to scan. Add a [scan] section with a variable and its values, "
+            "or give an XYZ file with several frames."
+        )
+    if workers is not None and workers < 1:
+        raise InputError(f"workers must be at least 1, not {workers}.")
+    if scheduler is not None and config.backend.kind == "ibm":
+        raise InputError("Dask workers keep no journal, so paid jobs could be lost. Use --workers instead.")
+    if resume and (folder is None or not folder.is_dir()):
+        raise InputError(f"{folder or 'out'}: there is no scan to resume. Name its folder.")
+
+
+def _open_course(config: Config, folder: Path, resume: bool) -> Course:
+    if stored.holds_run(folder):
+        raise InputError(f"{folder}: holds an earlier run. Choose another folder.")
+    if not (folder / SCAN).exists():
+        course = plan_course(config)
+        for solution in [station.solution for station in course.stations if station.solution][:1]:
+            stored.begin(folder, solution.system, config, "", library_versions())
+        return course
+    if not resume:
+        raise InputError(f"{folder}: holds an earlier scan. Resume it (--resume), or choose another folder.")
+    stored.reopen(folder, config, "")
+    points, course = load_scan(folder).points, plan_course(config)
+    for index, (station, point) in enumerate(zip(course.stations, points, strict=False)):
+        station.started, station.started_from = point.started, point.started_from
+        if point.status == "converged":
+            station.result = load_result(point_folder(folder, index))
+    return course
+
+
+@dataclass
+class _Runner:
+    course: Course
+    pool: Pool
+    folder: Path | None
+    workers_see_folder: bool
+    progress: Callable[[ScanResult], None] | None
+
+    def run(self) -> ScanResult:
+        stations = self.course.stations
+        stretches = np.array_split(np.arange(len(stations)), min(self.pool.lanes, len(stations)))
+        queues = [
+            deque(i for i in s.tolist() if stations[i].solution and not stations[i].result) for s in stretches
+        ]
+        running: dict[Future[Result], tuple[int, int]] = {}
+        while running or any(queues):
+            busy = {lane for lane, _ in running.values()}
+            due = [(lane, queue.popleft()) for lane, queue in enumerate(queues) if queue and lane not in busy]
+            jobs = [self._job(index, first=int(stretches[lane][0])) for lane, index in due]
+            self._publish()  # so that a point's start is on disk before its journal is
+            running |= {self.pool.submit(place[0], job): place for place, job in zip(due, jobs, strict=True)}
+            for future in wait(running, return_when=FIRST_COMPLETED).done:
+                lane, index = running.pop(future)
+                if not self._collect(index, future):
+                    queues[lane].appendleft(index)
+        return self._publish()
+
+    def _job(self, index: int, first: int) -> Callable[[], Result]:
+        stations = self.course.stations
+        station = stations[index]
+        assert station.solution is not None
+        # Only its own stretch can give a point its start, or the result would depend on timing.
+        neighbour = next((i for i in reversed(range(first, index)) if stations[i].converged), None)
+        previous = self.course.start_of(index, neighbour)
+        out = point_folder(self.folder, index) if self.folder and self.workers_see_folder else None
+        return partial(
+            run_system, station.solution.system, station.config, previous=previous, out=out, resume=True
+        )
+
+    def _collect(self, index: int, future: Future[Result]) -> bool:
+        """Notes the point's outcome, or says with False that it should be tried again."""
+        station = self.course.stations[index]
+        try:
+            station.result = future.result()
+        except InputError:
+            raise  # it would be the same at every point
+        except BrokenExecutor:
+            station.deaths += 1
+            if station.deaths <= _DEATHS_FORGIVEN:
+                return False
+            station.error = "Its process died twice. It may need more memory, or fewer workers."
+        except Exception as error:
+            station.error = str(error) if isinstance(error, RunError) else f"{type(error).__name__}: {error}"
+        if station.result and self.folder and not self.workers_see_folder:
+            with writing(place := point_folder(self.folder, index)):
+                place.mkdir(parents=True, exist_ok=True)
+            save_result(place, station.result)
+        return True
+
+    def _publish(self) -> ScanResult:
+        record = self.course.record()
+        if self.folder:
+            save_scan(self.folder, record)
+        if self.progress:
+            self.progress(record)
+        return record

@@ -1,0 +1,179 @@
+import csv
+import json
+import multiprocessing
+import os
+import signal
+import threading
+import time
+from functools import partial
+
+import numpy as np
+import pytest
+from distributed import Client, LocalCluster
+
+from experiments import scans as experiment
+from qvqa.chemistry import series
+from qvqa.config import load_config
+from qvqa.errors import InputError, RunError
+from qvqa.report.pictures import draw_scan
+from qvqa.scans import running
+from qvqa.scans.files import load_scan
+from qvqa.scans.running import scan
+
+SHORT = load_config("h2-curve", ["scan.points=4"])
+
+
+def energies(result):
+    return [[state.energy for state in point.states] for point in result.points]
+
+
+def statuses(result):
+    return [point.status for point in result.points]
+
+
+def test_h2_curve_and_its_files(tmp_path):
+    result = scan("h2-curve", out=tmp_path)
+    assert experiment.worst_error(result) < 1.6
+    assert energies(result)[-1] == pytest.approx([-0.93363184, -0.93293649, -0.33451341], abs=1.6e-3)
+    assert (result.curves, result.warnings) == (["1 1Ag", "1 3B1u", "1 1B1u"], [])
+    assert [point.started_from for point in result.points] == [None, *range(19)]
+    assert load_scan(tmp_path) == result
+    rows = list(csv.DictReader((tmp_path / "scan.csv").read_text().splitlines()))
+    assert [float(row["energy"]) for row in rows] == np.ravel(energies(result)).tolist()
+    assert [float(row["value"]) for row in rows[::3]] == pytest.approx(np.linspace(0.3, 3, 20))
+
+
+def test_warm_starts_save_evaluations_on_h4(capsys):
+    experiment.main(["h4-to-square", "--set", "scan.start=1.33", "--set", "scan.points=4"])
+    _, _, _, errors, _, _, ratio, _ = capsys.readouterr().out.splitlines()[-1].split("|")
+    assert max(map(float, errors.split("/"))) < 1.6
+    assert float(ratio) < 0.9
+
+
+def test_frames_of_an_xyz_file_may_turn_and_move(tmp_path):
+    (tmp_path / "path.xyz").write_text("2\n\nH 0 0 0\nH 0 0 0.735\n2\n\nH 1 1 1\nH 3 3 2\n")
+    result = scan({"molecule": {"xyz": tmp_path / "path.xyz"}})
+    assert (result.variable, result.point_group, result.points[1].started_from) == ("frame", "D2h", 0)
+    assert [row[0] for row in energies(result)] == pytest.approx([-1.13730604, -0.93363184], abs=1e-4)
+
+
+def test_curves_pass_through_a_crossing_within_one_symmetry():
+    # Two distant molecules, each with its own triplet. Stretching one takes its triplet below the other's.
+    config = {
+        "molecule": {"atoms": "H 0 0 0; H 0 0 0.8; H 0 0 9; H 0 0 9+r"},
+        "states": {"count": 2, "spin": "triplet"},
+        "scan": {"variable": "r", "values": [0.72, 0.77, 0.83, 0.88]},
+    }
+    result = scan(config)
+    assert experiment.worst_error(result) < 1.6
+    assert [point.states[0].curve for point in result.points] == ["1 3A1", "1 3A1", "2 3A1", "2 3A1"]
+
+
+def test_a_new_ground_occupation_starts_cold_and_a_jump_is_warned_of():
+    config = {
+        "molecule": {
+            "atoms": "H 0 0 0; H 1.23 0 0; H 1.23 d 0; H 0 d 0",
+            "active_space": {"electrons": 2, "orbitals": 1},
+        },
+        "states": {"count": 1},
+        "scan": {"variable": "d", "values": [1.1, 1.2, 1.3]},
+    }
+    result = scan(config)
+    assert [point.started_from for point in result.points] == [None, 0, None]
+    assert "between d = 1.2 and 1.3" in result.warnings[0]
+
+
+def failing_at(call, function, failure):
+    calls = iter(range(1000))
+
+    def flaky(*args, **options):
+        if next(calls) == call:
+            raise failure
+        return function(*args, **options)
+
+    return flaky
+
+
+@pytest.mark.parametrize(("module", "name"), [(series, "solve_shape"), (running, "run_system")])
+def test_a_failed_point_is_marked_and_resume_does_only_that(tmp_path, monkeypatch, module, name):
+    monkeypatch.setattr(module, name, failing_at(1, getattr(module, name), RunError("no luck")))
+    broken = scan(SHORT, out=tmp_path)
+    assert statuses(broken) == ["converged", "failed", "converged", "converged"]
+    assert (broken.converged, broken.warnings) == (False, ["At r = 1.2: Failed: no luck"])
+    assert "1,1.2,failed" in (tmp_path / "scan.csv").read_text()
+    assert draw_scan(broken, tmp_path).exists()
+
+    monkeypatch.setattr(running, "run_system", failing_at(1, running.run_system, AssertionError()))
+    mended = scan(SHORT, out=tmp_path, resume=True)
+    assert experiment.worst_error(mended) < 1.6
+    assert mended.points[2:] == broken.points[2:]
+
+
+def test_an_interrupted_scan_resumes_to_the_unbroken_one(tmp_path, monkeypatch):
+    interrupt = failing_at(25, lambda progress: None, KeyboardInterrupt())
+    with monkeypatch.context() as patch:
+        patch.setattr(running, "run_system", partial(running.run_system, progress=interrupt))
+        with pytest.raises(KeyboardInterrupt):
+            scan(SHORT, out=tmp_path)
+    assert "pending" in statuses(load_scan(tmp_path))
+    assert scan(SHORT, out=tmp_path, resume=True) == scan(SHORT)
+
+
+def test_an_earlier_scan_is_protected(tmp_path):
+    scan(SHORT, out=tmp_path)
+    with pytest.raises(InputError, match="earlier scan"):
+        scan(SHORT, out=tmp_path)
+    with pytest.raises(InputError, match=r"states\.count"):
+        scan(load_config(SHORT, ["states.count=2"]), out=tmp_path, resume=True)
+    stored = tmp_path / "scan.json"
+    stored.write_text(json.dumps(json.loads(stored.read_text()) | {"format_version": 2}))
+    with pytest.raises(InputError, match="Upgrade"):
+        scan(SHORT, out=tmp_path, resume=True)
+
+
+def test_local_processes_survive_a_killed_worker(tmp_path):
+    others, killed = set(multiprocessing.active_children()), []
+
+    def kill_one(so_far):
+        if "converged" in statuses(so_far) and not killed:
+            killed.append((set(multiprocessing.active_children()) - others).pop())
+            killed[0].kill()
+
+    result = scan(load_config("h2-curve", ["scan.points=6"]), out=tmp_path, workers=2, progress=kill_one)
+    assert experiment.worst_error(result) < 1.6
+    assert [point.started_from for point in result.points] == [None, 0, 1, None, 3, 4]
+    assert killed[0].exitcode == -signal.SIGKILL
+    assert set(multiprocessing.active_children()) <= others
+
+
+def test_dask_survives_a_worker_killed_midway(tmp_path):
+    config = load_config("h4-to-square", ["scan.points=6", "states.count=2"])
+    midway, killed = threading.Event(), []
+
+    def kill_a_busy_worker():
+        midway.wait(120)
+        for _ in range(1000):
+            if busy := [address for address, tasks in client.processing().items() if tasks]:
+                killed.append(pids[busy[0]])
+                return os.kill(killed[0], signal.SIGKILL)
+            time.sleep(0.005)
+
+    def notice(so_far):
+        if "converged" in statuses(so_far):
+            midway.set()
+
+    options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    with LocalCluster(**options, silence_logs=50) as cluster, Client(cluster, set_as_default=False) as client:
+        pids = client.run(os.getpid)
+        killer = threading.Thread(target=kill_a_busy_worker, daemon=True)
+        killer.start()
+        result = scan(config, out=tmp_path, scheduler=cluster.scheduler_address, progress=notice)
+        killer.join()
+    assert len(killed) == 1
+    assert experiment.worst_error(result) < 1.6
+    assert scan(config, out=tmp_path, resume=True) == result
+
+
+def test_paid_jobs_are_not_sent_to_workers_without_a_journal():
+    with pytest.raises(InputError, match="no journal"):
+        scan(load_config(SHORT, ["backend.kind=ibm"]), scheduler="inproc://unused")
