@@ -8,21 +8,49 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from qvqa.building import build_objective
     from qvqa.config import Config, load_config
+    from qvqa.cost import CostEstimate, estimate
     from qvqa.errors import InputError, RunError
     from qvqa.objective import Objective
     from qvqa.result import Result, State
+    from qvqa.running import run
+    from qvqa.scans.record import ScanResult
+    from qvqa.scans.running import scan
+    from qvqa.storage import load_result
 
-__all__ = ["Config", "InputError", "Objective", "Result", "RunError", "State", "load_config"]
+__all__ = [
+    "Config",
+    "CostEstimate",
+    "InputError",
+    "Objective",
+    "Result",
+    "RunError",
+    "ScanResult",
+    "State",
+    "build_objective",
+    "estimate",
+    "load_config",
+    "load_result",
+    "run",
+    "scan",
+]
 
 _HOMES = {
     "Config": "config",
+    "CostEstimate": "cost",
     "InputError": "errors",
     "Objective": "objective",
     "Result": "result",
     "RunError": "errors",
+    "ScanResult": "scans.record",
     "State": "result",
+    "build_objective": "building",
+    "estimate": "cost",
     "load_config": "config",
+    "load_result": "storage",
+    "run": "running",
+    "scan": "scans.running",
 }
 
 

@@ -11,10 +11,9 @@ from qvqa.arrays import Floats, Integers
 from qvqa.backends.exact import ExactBackend
 from qvqa.limits import MAX_DETERMINANTS
 from qvqa.occupations import occupation_text
-from qvqa.result import EV_PER_HARTREE, Determinant, Result, State
+from qvqa.result import CHEMICAL_ACCURACY, EV_PER_HARTREE, Determinant, Result, State
 from qvqa.system import System
 
-CHEMICAL_ACCURACY = 1.6e-3  # hartree
 _LARGEST_DENSE = 2500  # determinants of one irrep
 _LEADING = 6
 _LEAST_COEFFICIENT = 0.05

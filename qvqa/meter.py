@@ -21,10 +21,10 @@ _LIMITING_KEYS = ("method.max_evaluations", "backend.max_shots", "backend.max_jo
 
 
 class Meter:
-    def __init__(self, backend: Backend) -> None:
+    def __init__(self, backend: Backend, limit: Cost) -> None:
         self.backend = backend
         self.spent = Cost(0, 0, 0)
-        self._ceiling = Cost()
+        self._ceiling = limit
         self._counts: Counter[Hashable] = Counter()
 
     @property

@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from qiskit import QuantumCircuit
 
 EV_PER_HARTREE = 27.211386245981
+CHEMICAL_ACCURACY = 1.6e-3  # hartree
 
 
 class Record(BaseModel):
@@ -42,7 +43,9 @@ class State(Record):
 
     def circuit(self) -> "QuantumCircuit":
         """The Jordan-Wigner circuit that prepares this state from |0...0>, with its angles bound."""
-        raise NotImplementedError
+        from qvqa.circuits import state_circuit  # Qiskit is slow to import
+
+        return state_circuit(self.ansatz, self.parameters)
 
 
 class PairOverlap(Record):

@@ -1,9 +1,7 @@
 """From a system and a backend to a result."""
 
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import replace
-from importlib import metadata
 
 import numpy as np
 
@@ -22,20 +20,9 @@ from qvqa.method.workbench import Workbench
 from qvqa.objective import Objective
 from qvqa.result import PairOverlap, Progress, Result, State
 from qvqa.system import System
+from qvqa.versions import library_versions
 
 __all__ = ["first_objective", "shot_budget", "solve"]
-
-_LIBRARIES = (
-    "qvqa",
-    "numpy",
-    "scipy",
-    "numba",
-    "pyscf",
-    "qiskit",
-    "qiskit-nature",
-    "qiskit-aer",
-    "qiskit-ibm-runtime",
-)
 
 
 def first_objective(system: System, config: Config, backend: Backend) -> Objective:
@@ -54,9 +41,7 @@ def solve(
     """`previous` warm-starts the states; its orbitals must have this system's order, signs and irreps."""
     system, bench, recipe = _prepare(system, config, backend, previous, progress)
     shots = shot_budget(recipe.first_objective(), config) if backend.noisy else Cost().shots
-    with bench.meter.allowing(
-        Cost(bench.method.max_evaluations, shots, config.backend.max_jobs or Cost().batches)
-    ):
+    with bench.meter.allowing(Cost(shots=shots)):
         try:
             with bench.meter.allowing(_search_allowance(bench)):
                 recipe.run()
@@ -121,7 +106,7 @@ def _result(system: System, config: Config, bench: Workbench, states: list[Worki
         point_group=system.point_group,
         history=bench.history,
         config=config.model_copy(update={"method": bench.method}).model_dump(mode="json"),
-        versions=_versions(),
+        versions=library_versions(),
     )
 
 
@@ -142,11 +127,3 @@ def _record(state: WorkingState, system: System) -> State:
         classical_estimate=candidate.estimate if candidate else None,
         model_size=candidate.model_size if candidate else None,
     )
-
-
-def _versions() -> dict[str, str]:
-    versions = {}
-    for library in _LIBRARIES:
-        with suppress(metadata.PackageNotFoundError):
-            versions[library] = metadata.version(library)
-    return versions

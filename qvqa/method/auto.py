@@ -113,7 +113,7 @@ class AutoRecipe:
         return bool(spares)
 
     def _moving(self) -> list[_Entry]:
-        """Each sector's lowest state that is due: with those above it, or alone once those below are final."""
+        """Each sector's lowest due state: with those above it, or alone once those below are final."""
         moving = []
         for entries in self._sectors.values():
             relevant = [entry for entry in entries if self._matters(entry)]

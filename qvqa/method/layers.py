@@ -52,7 +52,7 @@ def free_directions(pool: Pool, candidate: Candidate) -> int:
     """How many independent ways there are to change the state; an upper bound where they are many."""
     tangents, _ = pool.tangents(candidate.sketch_determinants, candidate.sketch)
     if min(tangents.shape) > 5 * _LAYER_LIMIT:
-        return min(tangents.shape)
+        return int(min(tangents.shape))
     return int(np.linalg.matrix_rank(tangents.toarray(), tol=1e-6)) if tangents.nnz else 0
 
 

@@ -1,5 +1,6 @@
 """What both presets do with their states: optimise some of them, measure them, and keep the record."""
 
+import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from itertools import combinations
 
@@ -8,7 +9,7 @@ import numpy as np
 from qvqa.arrays import Floats
 from qvqa.config import Config
 from qvqa.measurements import S_SQUARED, Backend, Expectation, Overlap, Query
-from qvqa.meter import Meter
+from qvqa.meter import Cost, Meter
 from qvqa.method import budget
 from qvqa.method.states import WorkingState
 from qvqa.objective import Key, Objective
@@ -31,7 +32,8 @@ def pair_of(first: WorkingState, second: WorkingState) -> Key:
 class Workbench:
     def __init__(self, config: Config, backend: Backend, progress: Callable[[Progress], None] | None) -> None:
         self.method, self.count = config.method, config.states.count
-        self.meter = Meter(backend)
+        limits = (self.method.max_evaluations, config.backend.max_shots, config.backend.max_jobs)
+        self.meter = Meter(backend, Cost(*(limit or math.inf for limit in limits)))
         self.rng = np.random.default_rng(self.method.seed)
         self.states: list[WorkingState] = []
         self.penalties: dict[Key, float] = {}  # as last used

@@ -8,9 +8,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from qvqa.analysis import CHEMICAL_ACCURACY
 from qvqa.arrays import Floats
-from qvqa.result import Result
+from qvqa.result import CHEMICAL_ACCURACY, Result
 from qvqa.scans.record import ScanResult
 
 _LINE_WIDTH_EV = 0.3  # standard deviation of the Gaussian drawn over each line
