@@ -1,1 +1,1 @@
-"""What a person sees of a run or a scan: progress, tables and pictures."""
+"""Files made from a result: pictures and circuits."""

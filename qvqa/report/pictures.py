@@ -155,6 +155,8 @@ def _spectrum(result: Result) -> Figure:
     axes.vlines(centres, 0, strengths, color="C0")
     if (dark := centres[strengths < _DARK]).size:
         axes.plot(dark, 0 * dark, "o", color="0.4", fillstyle="none", clip_on=False, label="forbidden")
+    if len(dark) == len(states):
+        axes.text(0.5, 0.6, "No transition to these states is allowed", ha="center", transform=axes.transAxes)
     top = max(curve.max(), 10 * _DARK)
     places = _spread(centres, (grid[-1] - grid[0]) * min(0.045, 1 / len(states)))
     for state, place, strength in zip(states, places, strengths, strict=True):

@@ -14,11 +14,11 @@ from qiskit.quantum_info import Statevector
 from typer.testing import CliRunner
 
 from qvqa import running
-from qvqa.cli import app
+from qvqa.cli.commands import app
+from qvqa.cli.progress import status_line
 from qvqa.config import load_config
 from qvqa.config.examples import example_paths
 from qvqa.errors import RunError
-from qvqa.report.progress import status_line
 from qvqa.storage import load_result
 
 ROOT = Path(__file__).parents[2]
@@ -130,10 +130,31 @@ def test_ctrl_c_says_how_to_go_on(monkeypatch):
         raise KeyboardInterrupt
 
     with monkeypatch.context() as patch:
-        patch.setattr("qvqa.cli.progress_text", interrupt)
+        patch.setattr("qvqa.cli.commands.progress_text", interrupt)
         run = qvqa("run h2")
     assert run.exit_code == 1
     assert qvqa("run h2" + run.stderr.rpartition(":")[2]).exit_code == 0
+
+
+def test_ctrl_c_in_a_finaliser_is_not_lost():
+    script = """
+import signal, time
+from qvqa.cli import commands, main
+signal.signal(signal.SIGINT, signal.default_int_handler)
+class Unlucky:
+    def __del__(self):
+        raise KeyboardInterrupt
+def app(prog_name):
+    Unlucky()
+    for _ in range(3000):
+        time.sleep(0.01)
+commands.app = app
+main()
+"""
+    run = subprocess.run(
+        [sys.executable, "-c", script], capture_output=True, text=True, cwd=ROOT, check=False
+    )
+    assert (run.returncode, run.stderr) == (1, "qvqa: Interrupted.\n")
 
 
 def test_estimate():

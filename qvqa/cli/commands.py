@@ -1,6 +1,5 @@
-"""The `qvqa` command. Heavy libraries are imported only once the config is known to be sound."""
+"""The subcommands. Heavy libraries are imported only once the config is known to be sound."""
 
-import re
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from importlib import metadata
@@ -9,15 +8,14 @@ from typing import Annotated, NoReturn
 
 import typer
 
+from qvqa.cli import tables
+from qvqa.cli.folders import output_folder
+from qvqa.cli.progress import progress_text, scan_text, status_line
+from qvqa.cli.template import TEMPLATE
 from qvqa.config import load_config
 from qvqa.config.examples import example_paths, example_text
-from qvqa.config.template import TEMPLATE
 from qvqa.errors import InputError, RunError
-from qvqa.report import tables
-from qvqa.report.progress import progress_text, scan_text, status_line
 from qvqa.result import Result
-
-_RUNS = Path("runs")
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -65,7 +63,7 @@ def run(
     """Compute the lowest states of a molecule."""
     with _plain_failures():
         config = load_config(source, overrides or ())
-        with _folder(source, out, resume) as folder:
+        with output_folder(source, out, resume) as folder:
             with status_line("Running Hartree-Fock") as show:
                 from qvqa import running
 
@@ -90,7 +88,7 @@ def scan(
     """Compute potential-energy curves."""
     with _plain_failures():
         config = load_config(source, overrides or ())
-        with _folder(source, out, resume) as folder:
+        with output_folder(source, out, resume) as folder:
             with status_line("Running Hartree-Fock at each point") as show:
                 from qvqa.scans import running
 
@@ -124,10 +122,10 @@ def report(
     qasm: Qasm = False,
 ) -> None:
     """Show a stored run or scan again, and redraw its pictures."""
-    from qvqa.scans.files import SCAN
-    from qvqa.storage.files import RESULT, load_result
-
     with _plain_failures():
+        from qvqa.scans.files import SCAN
+        from qvqa.storage.files import RESULT, load_result
+
         folder = folder.parent if folder.name in (RESULT, SCAN) else folder
         if (folder / RESULT).exists():
             _report_run(load_result(folder), folder, qasm)
@@ -184,43 +182,6 @@ def _report_scan(folder: Path) -> None:
 
 
 @contextmanager
-def _folder(source: str, out: Path | None, resume: bool) -> Iterator[Path]:
-    folder = out or _default_folder(Path(source).stem, resume)
-    try:
-        yield folder
-    except KeyboardInterrupt:
-        if _stored_files(folder):
-            raise RunError(
-                f"Interrupted. To go on, repeat the command with: --out {folder} --resume"
-            ) from None
-        raise
-    finally:
-        if out is None and not resume and not _stored_files(folder):
-            with suppress(OSError):  # an empty folder would hide the last real run from --resume
-                (folder / ".lock").unlink(missing_ok=True)
-                folder.rmdir()
-
-
-def _stored_files(folder: Path) -> list[Path]:
-    return [path for path in folder.glob("*") if not path.name.startswith(".")]
-
-
-def _default_folder(name: str, resume: bool) -> Path:
-    """runs/NAME-001 and onwards: the latest to resume, or else a new one."""
-    matches = (re.fullmatch(rf"{re.escape(name)}-([0-9]{{3,}})", path.name) for path in _RUNS.glob("*"))
-    number = max((int(match[1]) for match in matches if match), default=0)
-    if resume and not number:
-        raise InputError(f"There is no {_RUNS / name}-NNN to resume. Name the folder with --out.")
-    _RUNS.mkdir(exist_ok=True)
-    while not resume:
-        number += 1
-        with suppress(FileExistsError):  # another run has just taken it
-            (_RUNS / f"{name}-{number:03d}").mkdir()
-            break
-    return _RUNS / f"{name}-{number:03d}"
-
-
-@contextmanager
 def _plain_failures() -> Iterator[None]:
     try:
         yield
@@ -239,7 +200,3 @@ def _plain_failures() -> Iterator[None]:
 def _fail(message: str, status: int) -> NoReturn:
     typer.echo(f"qvqa: {message}", err=True)
     raise typer.Exit(status)
-
-
-def main() -> None:
-    app(prog_name="qvqa")

@@ -1,0 +1,26 @@
+"""The `qvqa` command."""
+
+import signal
+import sys
+import threading
+
+
+def main() -> None:
+    sys.unraisablehook = _repeat_lost_interrupt
+    try:
+        # Imported here so that Ctrl-C ends cleanly from the first moment.
+        from qvqa.cli.commands import app
+
+        app(prog_name="qvqa")
+    except KeyboardInterrupt:
+        sys.exit("qvqa: Interrupted.")
+
+
+def _repeat_lost_interrupt(lost: "sys.UnraisableHookArgs") -> None:
+    """Python prints and drops a Ctrl-C that lands in a finaliser or in one of the compiler's callbacks."""
+    if issubclass(lost.exc_type, KeyboardInterrupt):
+        timer = threading.Timer(0.05, signal.raise_signal, [signal.SIGINT])
+        timer.daemon = True
+        timer.start()
+    else:
+        sys.__unraisablehook__(lost)
