@@ -108,8 +108,11 @@ class AutoRecipe:
             sector: [entry.state.energy for entry in entries] for sector, entries in self._sectors.items()
         }
         spares = self._catalogue.suspects(energies, self._cut())
-        for candidate in spares:
-            self._admit(candidate)
+        # A warm spare is near its minimum already, so one look may show that it is out of reach.
+        if warm := [entry for entry in map(self._admit, spares) if entry.state.warm]:
+            self._bench.inspect([entry.state for entry in warm], [], budget.INSPECTION)
+        for entry in warm:
+            entry.headroom = _first_headroom(entry)
         return bool(spares)
 
     def _moving(self) -> list[_Entry]:
@@ -188,7 +191,7 @@ class AutoRecipe:
         still = abs(fall) < self._method.tolerance + 2 * math.hypot(state.energy.std, earlier_std)
         entry.settled = still and (entry.settled or entry.deepened)
         if math.isinf(fall):
-            entry.headroom = max(0.3 * candidate.correction, state.energy.value - candidate.estimate) + 0.005
+            entry.headroom = _first_headroom(entry)
         elif entry.settled:
             entry.headroom = 10 * self._method.tolerance
         entry.deepened = False
@@ -252,6 +255,12 @@ class AutoRecipe:
             state.scales = np.append(state.scales, layer.scales)
             state.layers += 1
             entry.due = entry.deepened = True
+
+
+def _first_headroom(entry: _Entry) -> float:
+    """How far a state that has not been probed may still fall."""
+    candidate = entry.candidate
+    return max(0.3 * candidate.correction, entry.state.energy.value - candidate.estimate) + 0.005
 
 
 def _best_guess(entry: _Entry) -> float:
