@@ -13,6 +13,7 @@ from qvqa.system import System
 SAME_ENERGY = 1e-7
 _GUESSES = ("minao", "1e", "huckel")
 _MAX_DESCENTS = 5
+_NUMERICAL_FAILURES = (np.linalg.LinAlgError, RuntimeError, ValueError, IndexError, AssertionError)
 
 
 def lowest_solution(molecules: list[Any]) -> tuple[Any, list[str]]:
@@ -35,7 +36,7 @@ def lowest_solution(molecules: list[Any]) -> tuple[Any, list[str]]:
             "Hartree-Fock did not converge from any guess, even with second-order steps. "
             "Check the geometry, its unit, the charge and the multiplicity, or supply an FCIDUMP."
         )
-    unstable = "The Hartree-Fock solution is unstable. Energies in an active space may not be the lowest."
+    unstable = "The Hartree-Fock solution may be unstable. That matters only in a reduced active space."
     return best, [] if best_is_stable else [unstable]
 
 
@@ -73,7 +74,7 @@ def _from_guess(mol: Any, guess: str) -> Any:
     try:
         field.kernel()
         return field if field.converged else _second_order(field, field.mo_coeff)
-    except (np.linalg.LinAlgError, RuntimeError, ValueError, IndexError, AssertionError):
+    except _NUMERICAL_FAILURES:
         return None  # not every guess exists for every basis and electron count
 
 
@@ -86,20 +87,28 @@ def _second_order(field: Any, coefficients: Any) -> Any:
 def _descend(field: Any) -> tuple[Any, bool]:
     """Follow instabilities that keep the symmetry. Breaking it would cost more than the energy gains."""
     for _ in range(_MAX_DESCENTS):
-        if not _can_rotate(field):
-            return field, True
-        rotated, _, stable, _ = field.stability(return_status=True)
-        lower = None if stable else _second_order(field, rotated)
+        try:
+            stable, rotated = _stability(field)
+            lower = None if stable else _second_order(field, rotated)
+        except _NUMERICAL_FAILURES:
+            break
         if lower is None or lower.e_tot > field.e_tot - SAME_ENERGY:
-            return field, bool(stable) or lower is not None
+            return field, stable or lower is not None  # coming back to it means a flat direction
         field = lower
     return field, False
 
 
-def _can_rotate(field: Any) -> bool:
+def _stability(field: Any) -> tuple[bool, Any]:
+    """Whether the solution is a minimum, and otherwise orbitals further downhill."""
     irreps = orbital_irreps(field)
-    mixable = (irreps[:, None] == irreps) & (field.mo_occ[:, None] != field.mo_occ)
-    return bool(field.mol.nelectron > 1 and mixable.any())
+    mixable = (irreps[:, None] == irreps) & (field.mo_occ[:, None] > field.mo_occ)
+    if field.mol.nelectron == 1 or not mixable.any():
+        return True, None
+    # PySCF searches only directions in which the gradient is not exactly zero.
+    nudged = field.copy()
+    nudged.mo_coeff = field.mo_coeff @ (np.eye(len(irreps)) + 1e-9 * mixable - 1e-9 * mixable.T)
+    rotated, _, stable, _ = nudged.stability(return_status=True)
+    return bool(stable), rotated
 
 
 def orbital_irreps(field: Any) -> Any:

@@ -36,9 +36,14 @@ class Space:
 
 def choose_space(config: Config, orbitals: int, electrons: int, unpaired: int, core: int = 0) -> Space:
     """The space that the config asks for. `core` counts the orbitals that `frozen_core` would freeze."""
+    if electrons < max(unpaired, 1):
+        raise InputError(
+            "molecule: too few electrons lie outside the basis's core potential. "
+            "Lower the charge or the multiplicity, or use an all-electron basis."
+        )
     n_beta = (electrons - unpaired) // 2
     n_alpha = electrons - n_beta
-    if n_alpha > orbitals or n_beta < 0:
+    if n_alpha > orbitals:
         raise InputError(
             f"molecule: {electrons} electrons with multiplicity {unpaired + 1} do not fit in {orbitals} "
             "orbitals. Use a larger basis, or change the charge or the multiplicity."

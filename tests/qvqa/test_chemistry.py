@@ -9,6 +9,7 @@ from scipy.spatial.transform import Rotation
 
 from qvqa.chemistry import build, build_system
 from qvqa.chemistry.groups import centred, largest_frames
+from qvqa.chemistry.scf import lowest_solution
 from qvqa.chemistry.series import build_series
 from qvqa.config import load_config
 from qvqa.errors import InputError, RunError
@@ -95,6 +96,17 @@ def test_scf_is_retried_where_the_default_fails():
     atoms = "Li 0 0 0; H 0 0 6"
     assert not scf.RHF(gto.M(atom=atoms, verbose=0)).run().converged
     assert reference_energy(system_of(atoms)) == pytest.approx(-7.566710, abs=1e-6)
+
+
+def test_an_unstable_solution_is_left_for_a_lower_one(monkeypatch):
+    monkeypatch.setattr("qvqa.chemistry.scf._GUESSES", ("minao",))
+    mol = gto.M(atom="H 0 0 0; H 1.23 0 0; H 1.23 1.23 0; H 0 1.23 0", verbose=0)
+    diagonal = np.array([[1, 1, 1, 1], [1, 0, -1, 0]]).T
+    density = 2 * diagonal @ np.linalg.solve(diagonal.T @ mol.intor("int1e_ovlp") @ diagonal, diagonal.T)
+    monkeypatch.setattr(scf.hf.RHF, "get_init_guess", lambda *args, **options: density)
+    assert scf.RHF(mol).kernel() == pytest.approx(-1.701489, abs=1e-6)
+    field, warnings = lowest_solution([mol])
+    assert (field.e_tot, warnings) == (pytest.approx(-1.779243, abs=1e-6), [])
 
 
 def test_unconverged_scf_is_an_error(monkeypatch):
@@ -203,6 +215,7 @@ def no_scf(monkeypatch):
         (N2, {"basis": "6-99g"}, "unknown basis"),
         (N2, {"basis": "gth-szv"}, "pseudopotential"),
         ("U 0 0 0", {}, "no functions for U"),
+        ("Na 0 0 0", {"basis": "lanl2dz", "charge": 1}, "core potential"),
         ("He 0 0 0", {"count": 2}, "only 1 state.*Set count = 1"),
         ("H 0 0 0; H 0 0 1", {"count": 4, "spin": "singlet"}, "only 3 singlet"),
         ("He 0 0 0", {"spin": "triplet"}, "only 0 triplet"),
