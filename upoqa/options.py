@@ -1,8 +1,9 @@
 """The user's options, checked once."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Sequence, Sized
 from dataclasses import dataclass
+from itertools import zip_longest
 from numbers import Real
 from typing import Any
 
@@ -33,6 +34,7 @@ class Options:
     xforms: Any = None
     xform_bounds: Any = None
     extra_fun: Any = None
+    frequencies: Sequence[Sequence[float]] | None = None
     seed: Any = None
 
     def __post_init__(self) -> None:
@@ -70,6 +72,20 @@ class Options:
                 raise ValueError(f"{name} must be from {n + 2} to {most} for its {n} variables, got {value}")
             counts[i] = value if n else 1
         return counts
+
+    def frequency_table(self, problem: Problem) -> Floats | None:
+        """A row of `frequencies` for each variable, padded with zeros."""
+        if self.frequencies is None:
+            return None
+        if not isinstance(self.frequencies, Sized) or len(self.frequencies) != problem.n:
+            raise ValueError(f"frequencies must have an entry for each of the {problem.n} variables")
+        rows = [
+            [real(f"frequencies[{j}]", f) for f in np.ravel(row)] for j, row in enumerate(self.frequencies)
+        ]
+        for j, row in enumerate(rows):
+            if not row or min(row) <= 0 or len(set(row)) < len(row):
+                raise ValueError(f"frequencies[{j}] must be distinct positive numbers, got {row}")
+        return np.array([*zip_longest(*rows, fillvalue=0.0)]).T
 
 
 def real(name: str, value: Any) -> float:

@@ -54,6 +54,7 @@ class Progress:
         self.problem, self.options = problem, options
         self.objective = Objective(problem, options)
         self.budgets = options.budgets(problem)
+        self.frequencies = options.frequency_table(problem)
         self.point_counts = options.point_counts(problem)
         self.rng = np.random.default_rng(0 if options.seed is None else options.seed)
         self.x = problem.x0.copy()

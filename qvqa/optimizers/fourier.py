@@ -4,9 +4,6 @@ Along one excitation's angle, an energy or a squared overlap is a series of orde
 (ExcitationSolve, arXiv:2409.05939). An angle that drives several excitations has the sum of their orders.
 """
 
-from collections import defaultdict
-from collections.abc import Iterator
-
 import numpy as np
 
 from qvqa.arrays import Floats
@@ -17,14 +14,14 @@ _GRID = 256
 
 def fourier_sweep(task: Task) -> bool:
     block, noisy = task.block, task.rounds is not None
-    series = list(_series(task))
+    series = task.series()
     current = task.values([task.x])[0]
     while True:
         before = block.combine(current)
         for variable, (frequency, order) in enumerate(series):
             keys = [key for key, coords in block.coords.items() if variable in coords]
             step = np.zeros(len(task.x))
-            step[variable] = 1 / (frequency * task.scales[variable])
+            step[variable] = 1 / frequency
             phases = 2 * np.pi * np.arange(2 * order + 1) / (2 * order + 1)
             # Without noise the value at the current point is known from the last fit.
             rows = task.values([task.x + phase * step for phase in phases[0 if noisy else 1 :]], keys)
@@ -35,17 +32,6 @@ def fourier_sweep(task: Task) -> bool:
             task.accept(task.x + phase * step, current)
         if not noisy and before - block.combine(current) < 0.01 * task.tolerance:
             return True
-
-
-def _series(task: Task) -> Iterator[tuple[float, int]]:
-    """Each variable's base frequency, and its order in multiples of that."""
-    for trial in task.block.trials(task.block.x0).values():
-        factors = defaultdict(list)
-        for rotation in trial.ansatz.rotations:
-            factors[rotation.parameter].append(abs(rotation.factor))
-        for parameter in range(trial.ansatz.n_parameters):
-            base = min(factors[parameter])
-            yield base, round(2 * sum(factors[parameter]) / base)
 
 
 def _interpolate(samples: Floats, phases: Floats) -> Floats:

@@ -35,6 +35,16 @@ class Task:
         """Near a minimum of unit curvature, such a step is worth a hundredth of the tolerance."""
         return min(0.1 * math.sqrt(self.tolerance), self.radius)
 
+    def series(self) -> list[tuple[float, int]]:
+        """Along each variable, every element is a Fourier series: its base frequency, and its order."""
+        series = []
+        for trial in self.block.trials(self.block.x0).values():
+            factors: list[list[float]] = [[] for _ in trial.parameters]
+            for rotation in trial.ansatz.rotations:
+                factors[rotation.parameter].append(abs(rotation.factor))
+            series += [(min(own), round(2 * sum(own) / min(own))) for own in factors]
+        return [(base * scale, order) for (base, order), scale in zip(series, self.scales, strict=True)]
+
     def request(self, key: Key, variables: Floats, samples: int = 1) -> tuple[Key, Floats, int]:
         return key, variables * self.scales[self.block.coords[key]], samples
 

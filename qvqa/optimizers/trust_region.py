@@ -21,6 +21,7 @@ def by_elements(objective: Objective, tasks: Sequence[Task]) -> bool:
             weights=task.block.weights,
             xforms=task.block.xforms,
             callback=partial(_report, task),
+            frequencies=_frequencies(task),
             **_options(task),
         )
         for task in tasks
@@ -60,6 +61,14 @@ def _options(task: Task) -> dict[str, Any]:
         "f_tolerance": None if task.rounds is None else task.tolerance,
         "seed": int(task.rng.integers(2**32)),
     }
+
+
+def _frequencies(task: Task) -> list[list[float]]:
+    """The strongest wave comes first: that of a full rotation between two states, at twice the angle."""
+    return [
+        sorted((base * harmonic for harmonic in range(1, order + 1)), key=lambda f: abs(f - 2 * scale))
+        for (base, order), scale in zip(task.series(), task.scales, strict=True)
+    ]
 
 
 def _told(estimate: Estimate) -> "float | upoqa.Measurement":

@@ -7,6 +7,8 @@ from scipy.optimize import rosen
 import upoqa
 from upoqa.noise.design import pick_pairs
 from upoqa.noise.regression import Regression
+from upoqa.noise.terms import Polynomials
+from upoqa.noise.waves import Waves
 
 SQUARE = [lambda y: y * y, lambda y: 2 * y, lambda y: 2.0]
 
@@ -42,12 +44,15 @@ def test_the_regression_recovers_a_cubic_and_knows_its_error():
             values += 0.3 * rng.normal() * points[:, triple].prod(axis=1)
         stds = rng.uniform(0.001, 0.01, size=100)
         model = Regression(
-            points, values + stds * rng.normal(size=100), stds**2, 0.3, 1.5, np.array([0.7, 1, 1.3])
+            Polynomials(np.array([0.7, 1, 1.3]), 0.3, 1.5),
+            points,
+            values + stds * rng.normal(size=100),
+            stds**2,
         )
         found = model.taylor()
         assert found[0] == pytest.approx(7, abs=0.01)
         np.testing.assert_allclose(found[2], hessian, atol=0.1)
-        assert model.change(points[0])[0] == pytest.approx(values[0] - 7, abs=0.02)
+        assert model.changes(points)[0] == pytest.approx(values[0] - 7, abs=0.02)
         error = found[1] - gradient
         scores.append(error @ np.linalg.solve(model.gradient_covariance(), error) / 3)
     assert 0.5 < np.mean(scores) < 1.6
@@ -58,7 +63,7 @@ def test_pairs_go_wide_against_noise_and_narrow_against_misfit(std, cubic, best)
     rng = np.random.default_rng(1)
     points = rng.normal(scale=0.2, size=(20, 4))
     values = np.sum(points**2, axis=1) + cubic * points.sum(axis=1) ** 3 + std * rng.normal(size=20)
-    model = Regression(points, values, np.full(20, std**2), 0.3, 1.5, np.ones(4))
+    model = Regression(Polynomials(np.ones(4), 0.3, 1.5), points, values, np.full(20, std**2))
     offsets = np.outer([0.02, 0.1, 0.4], np.eye(4)[0])
     assert pick_pairs(model, offsets, np.ones(3, bool), np.full(3, std**2 / 2), np.eye(4), count=1)[best] == 1
 
@@ -192,3 +197,50 @@ def test_a_plain_element_is_called_once_for_each_sample():
     assert len(calls) == result.nfev["only"]
     assert result.funs_std["only"] == pytest.approx(0.1 / np.sqrt(59), rel=0.05)
     assert bowl(result.x) < 1e-3
+
+
+@pytest.mark.parametrize(
+    "terms",
+    [
+        Polynomials(np.array([1, 0.7, 1.3]), 0.8, 2.0),
+        Waves(np.array([1, 0.7, 1.3]), np.array([[2, 1, 0, 0], [1, 0.5, 1.5, 2], [1.4, 0, 0, 0]])),
+    ],
+)
+def test_terms_are_covariances_with_the_stated_parity_and_hessian(terms):
+    rng = np.random.default_rng(0)
+    points, weights, variances = rng.normal(size=(9, 3)), rng.normal(size=9), rng.random(len(terms.expected))
+    mirrored = terms.kernels(points, -points)
+    for family, kernel in enumerate(terms.kernels(points, points)):
+        assert np.linalg.eigvalsh(kernel)[0] > -1e-12 * kernel.max()
+        np.testing.assert_allclose(mirrored[family], -kernel if family in terms.odd else kernel, atol=1e-10)
+
+    def mean(x):
+        return variances @ np.array(terms.kernels(points, x[None]))[:, :, 0] @ weights
+
+    steps = 1e-5 * np.eye(3)
+    differences = [[mean(a + b) - mean(a - b) - mean(b - a) + mean(-a - b) for a in steps] for b in steps]
+    np.testing.assert_allclose(
+        terms.hessian(points, weights, variances), np.array(differences) / 4e-10, rtol=1e-4
+    )
+
+
+def test_known_frequencies_lower_the_error():
+    def waves(x):
+        t = x - 0.2
+        return np.sum(1 - np.cos(2 * t) + 0.3 * (2 * np.sin(t) - np.sin(2 * t))) + 0.5 * np.sin(
+            t[0]
+        ) * np.sin(t[1])
+
+    def error(**options):
+        options |= {"maxfev": 3000, "f_tolerance": 0, "radius_init": 0.3}
+        return np.mean(
+            [waves(solve([waves], [0.01], np.zeros(4), noise_seed=s, **options).x) for s in range(5)]
+        )
+
+    assert 0 < error(frequencies=[[2, 1]] * 4) < error() / 2
+
+
+@pytest.mark.parametrize("frequencies", [2.0, [[1]], [[1], []], [[1], [0]], [[1], [2, 2]], [[1], ["2"]]])
+def test_bad_frequencies_are_refused(frequencies):
+    with pytest.raises((TypeError, ValueError), match="frequencies"):
+        upoqa.Solver([0, 0], frequencies=frequencies)

@@ -20,7 +20,7 @@ class Allotment:
     def __init__(self, progress: Progress, elements: Mapping[int, NoisyElement]) -> None:
         self._progress, self._elements = progress, elements
         self._least = 2 * progress.problem.sizes + 1
-        self._level = 0.0
+        self._level, self._spent = 0.0, False
         self._last = self._least.astype(np.float64)
         self._radii = {i: element.radius for i, element in elements.items()}
 
@@ -31,7 +31,7 @@ class Allotment:
         """Each element's samples, or None when a budget is spent. `hidden`: noise hides the progress."""
         progress, active = self._progress, list(self._elements)
         spare = np.floor((1 - _FINAL_SHARE) * progress.budgets) - progress.nfev
-        if (spare[active] < np.maximum(_LEAST_BATCH, self._least[active] // 4)).any():
+        if self._spent or (spare[active] < np.maximum(_LEAST_BATCH, self._least[active] // 4)).any():
             return None
         # A gap falls as 1 / samples, so the sum of gaps is least for samples in proportion to this (Neyman).
         needs = np.sqrt(gaps * self._last)
@@ -45,7 +45,11 @@ class Allotment:
         self._radii = {i: element.radius for i, element in self._elements.items()}
         wanted = np.maximum(self._least, self._level * needs)
         # A remainder that would be too small for a batch of its own joins this one.
-        self._last = np.where(spare < 1.7 * wanted, spare, wanted).clip(0, 2.0**53)
+        ending = spare < 1.7 * wanted
+        self._spent = any(
+            ending[i] and spare[i] > self._least[i] and not e.exact for i, e in self._elements.items()
+        )
+        self._last = np.where(ending, spare, wanted).clip(0, 2.0**53)
         return self._last.astype(np.int64)
 
     def final_batch(self) -> Ints:

@@ -10,7 +10,7 @@ import numpy as np
 from upoqa.noise.regression import Regression
 from upoqa.request import Floats, Ints, Mask
 
-_OBLIQUE_SHARE = 0.25  # of the picks: the gradient may favour the axes, which never show mixed curvature
+_OBLIQUE_SHARE = 0.15  # of the picks: the gradient may favour the axes, which never show mixed curvature
 
 
 def candidate_offsets(metric: Floats, radii: Floats, rng: np.random.Generator) -> tuple[Floats, Mask]:
@@ -42,7 +42,7 @@ def pick_pairs(
     for pick in range(count):
         total = unknown + variances
         worth = np.sum(with_gradient * (metric @ with_gradient), axis=0) / total
-        if pick < int(_OBLIQUE_SHARE * count):
+        if pick < _OBLIQUE_SHARE * count - 0.5:
             worth[~oblique] = -np.inf
         best = int(np.argmax(worth))
         scale = np.sqrt(total[best])

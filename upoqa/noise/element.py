@@ -4,6 +4,8 @@ import numpy as np
 
 from upoqa.noise.design import candidate_offsets, pick_pairs
 from upoqa.noise.regression import Regression
+from upoqa.noise.terms import Polynomials, Terms
+from upoqa.noise.waves import Waves
 from upoqa.request import Floats, Ints
 
 _WINDOW = 2.0  # points within this multiple of the widest recent offset enter the regression
@@ -11,6 +13,8 @@ _NARROWING, _WIDENING = 0.25, 1.5  # the most that a batch's radii go beyond tho
 _RADII = 6  # tried for each direction
 _LENGTH = 5.0  # an element is first expected to be quadratic over this many initial radii
 _LEAST_CURVATURE = 0.2  # of the mean, for the prior: a curvature that looks like zero may not be
+_FIRST_PHASE = 1.0  # radians of the strongest wave, for a periodic element's first points
+_PHASES = (0.4, 5.0)  # and the range for later ones
 MANY_FAILURES = 0.25  # a larger share of failed points suggests a region of failure, and not bad luck
 
 
@@ -52,18 +56,13 @@ class NoisyElement:
 
     def fit(self, centre: Floats, step: float = 0.0) -> None:
         """Fit the model around `centre`, taking in the neighbourhood of a point `step` away."""
-        distances = np.linalg.norm(self._points - centre, axis=1)
-        enough = np.sort(distances)[: 2 * self.size + 1][-1]
-        near = np.flatnonzero(distances <= max(_WINDOW * self._widest, _WINDOW * step, enough))
         # The latest points have the most samples, and the cost is cubic in the number of points.
-        self._near = near = near[-max(300, 10 * self.size) :]
+        self._near = near = self._within_reach(centre, step)[-max(300, 10 * self.size) :]
         self.model = Regression(
+            self._terms(step),
             self._points[near] - centre,
             self._values[near],
             self._floored_variances() / self._samples[near],
-            max(self.radius, step / 2),
-            self._length,
-            self._stretch(),
             self._log_variances,
         )
         self._log_variances = self.model.log_variances
@@ -100,14 +99,24 @@ class NoisyElement:
         count = min((samples - 1) // 2, self.size if self.exact else max(2 * self.size, 4))
         each = 1 if self.exact else samples // (2 * count + 1)
         offsets, oblique = candidate_offsets(metric, self._next_radii(float(np.linalg.norm(step))), rng)
-        heights = (self.predict(step + offsets) + self.predict(step - offsets)) / 2
-        variances = self.sample_variance(heights) / (2 * each)
+        heights = self.value + self.model.changes(np.vstack([step + offsets, step - offsets]))
+        variances = self.sample_variance(heights).reshape(2, -1).sum(axis=0) / (4 * each)
         picks = pick_pairs(self.model, offsets, oblique, variances, metric, count)
         offsets, picks = offsets[picks > 0], picks[picks > 0]
         radii = np.linalg.norm(offsets, axis=1)
         self._narrowest, self._widest = float(radii.min()), float(radii.max())
         self.radius = float(np.exp(np.average(np.log(radii), weights=picks)))
-        return np.vstack([np.zeros(self.size), offsets, -offsets]), each * np.concatenate([[1], picks, picks])
+        if not self.exact:  # what rounding left over is shared out too
+            picks = np.diff(np.cumsum(picks) * ((samples - each) // 2) // count, prepend=0)
+        return np.vstack([np.zeros(self.size), offsets, -offsets]), np.concatenate([[each], picks, picks])
+
+    def _terms(self, step: float) -> Terms:
+        return Polynomials(self._stretch(), max(self.radius, step / 2), self._length)
+
+    def _within_reach(self, centre: Floats, step: float) -> Ints:
+        distances = np.linalg.norm(self._points - centre, axis=1)
+        enough = np.sort(distances)[: 2 * self.size + 1][-1]
+        return np.flatnonzero(distances <= max(_WINDOW * self._widest, _WINDOW * step, enough))
 
     def _next_radii(self, step: float) -> Floats:
         # Curvature is learnt by comparing batches, which needs them not to be tiny beside the step.
@@ -127,3 +136,25 @@ class NoisyElement:
         # A variance that was itself estimated can be zero by luck, which would give its point all the weight.
         variances = self._variances[self._near]
         return np.asarray(np.maximum(variances, 0.05 * variances.mean()))
+
+
+class PeriodicElement(NoisyElement):
+    """An element that is a sum of waves of known frequencies along each variable, however far one goes."""
+
+    def __init__(self, frequencies: Floats, radius: float, least_radius: float) -> None:
+        super().__init__(len(frequencies), radius, least_radius)
+        self._frequencies = frequencies
+
+    def first_plan(self) -> tuple[Floats, Ints]:
+        offsets, samples = super().first_plan()
+        return offsets / self.radius * _FIRST_PHASE / self._frequencies[:, 0], samples
+
+    def _terms(self, step: float) -> Terms:
+        return Waves(self._stretch(), self._frequencies)
+
+    def _within_reach(self, centre: Floats, step: float) -> Ints:
+        return np.arange(len(self._values))
+
+    def _next_radii(self, step: float) -> Floats:
+        main = self._frequencies[:, 0]
+        return np.geomspace(_PHASES[0] / main.max(), _PHASES[1] / main.min(), 2 * _RADII)

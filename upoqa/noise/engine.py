@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from upoqa.noise.allotment import Allotment
-from upoqa.noise.element import MANY_FAILURES, NoisyElement
+from upoqa.noise.element import MANY_FAILURES, NoisyElement, PeriodicElement
 from upoqa.noise.outlook import Outlook, derivatives
 from upoqa.request import Answers, Batch, Floats, Ints
 from upoqa.result import Asking, Progress, Status, Stop
@@ -26,8 +26,11 @@ class _Run:
     def __init__(self, progress: Progress, first: Answers) -> None:
         self.progress, self.objective = progress, progress.objective
         self.coords, options = progress.problem.coords, progress.options
+        radii, frequencies = (options.radius_init, options.radius_final), progress.frequencies
         self.elements = {
-            i: NoisyElement(len(indices), options.radius_init, options.radius_final)
+            i: NoisyElement(len(indices), *radii)
+            if frequencies is None
+            else PeriodicElement(frequencies[indices], *radii)
             for i, indices in enumerate(self.coords)
             if len(indices)
         }
@@ -102,7 +105,8 @@ class _Run:
         for i, element in self.elements.items():
             element.fit((x + step)[self.coords[i]], outlook.lengths[i])
             there[i] = element.value
-            back[i], variances[i] = element.model.change(-step[self.coords[i]])
+            back[i] = element.model.changes(-step[None, self.coords[i]]).item()
+            variances[i] = element.model.change_variance(-step[self.coords[i]])
         terms = self.objective.terms
         surprises = terms(there) - terms(there + back) - (terms(outlook.funs) - terms(before))
         gain = outlook.gain - surprises.sum()
