@@ -3,7 +3,7 @@
 import logging
 import os
 from collections.abc import Callable
-from contextlib import ExitStack, closing
+from contextlib import closing
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -14,6 +14,7 @@ from qvqa.backends.factory import connect
 from qvqa.backends.ledger import Ledger
 from qvqa.chemistry import build_system
 from qvqa.config import Config, ConfigSource, load_config
+from qvqa.config.backend import BackendConfig
 from qvqa.cost import depth_warnings
 from qvqa.errors import InputError
 from qvqa.method import solve
@@ -23,7 +24,6 @@ from qvqa.storage import folder as stored
 from qvqa.storage.files import RESULT, load_result, save_result
 from qvqa.storage.journal import Journal, JournalledBackend
 from qvqa.system import System
-from qvqa.versions import library_versions
 
 if TYPE_CHECKING:
     from qiskit.passmanager import BasePassManager
@@ -78,9 +78,12 @@ def supplied_primitives(estimator: object, sampler: object, pass_manager: object
 
 
 def system_for(config: Config, supplied: Supplied | None) -> System:
-    """An Estimator of the user's is held to a device's size limit, whatever the config's kind."""
+    """An Estimator of the user's has the size limit of the kind that it resembles, not of the config's."""
     if supplied is not None:
-        config = config.model_copy(update={"backend": config.backend.model_copy(update={"kind": "ibm"})})
+        from qvqa.backends.supplied import nearest_kind
+
+        backend = BackendConfig(kind=nearest_kind(supplied.estimator))
+        config = config.model_copy(update={"backend": backend})
     return build_system(config)
 
 
@@ -101,8 +104,10 @@ def _run(
         ", ".join(type(part).__name__ for part in supplied or () if part is not None),
     )
     with stored.locked(folder):
+        if (folder / stored.SCAN).exists():
+            raise InputError(f"{folder}: holds a scan. Choose another folder.")
         if not (begun := stored.holds_run(folder)):
-            system = stored.begin(folder, build(), config, primitives, library_versions())
+            system = stored.begin(folder, build(), config, primitives)
         elif resume:
             system = stored.reopen(folder, config, primitives)
         else:
@@ -136,9 +141,8 @@ def _solve(
     previous: Result | None,
     progress: Watcher | None,
 ) -> Result:
-    with ExitStack() as cleanup:
-        connection = connect(system, config, ledger, supplied)
-        cleanup.callback(connection.close)
+    ledger.limit(config.backend.max_jobs, config.backend.max_shots)
+    with closing(connect(system, config, ledger, supplied)) as connection:
         backend = connection.backend
         if journal is not None:
             backend = JournalledBackend(backend, journal, sync=connection.hardware)

@@ -63,18 +63,16 @@ def spend(
     The method shares out a budget from its first step, so a journal is only retraced under the one that it
     was written with. What a raise adds goes to a further solve, which starts from the states of the last.
     """
-    if connection.hardware:
-        ledger.max_shots, ledger.max_jobs = budgets[-1].shots or math.inf, budgets[-1].jobs or math.inf
+    ledger.limit(budgets[-1].jobs, budgets[-1].shots)
     spent = Evaluations(total=0, worst_element=0, shots=0, batches=0)
     result = None
     for leg, budget in enumerate(budgets):
         if result is not None and result.converged:
             break
         # The ledger has the true counts, but a resume finds it at the journal's end.
-        booked = ledger.remember(f"spent before budget {leg}", lambda: [ledger.shots, ledger.jobs])
-        shots, jobs = (
-            booked if connection.hardware else (spent.shots, spent.batches * connection.jobs_per_batch)
-        )
+        shots, jobs = ledger.remember(f"spent before budget {leg}", lambda: [ledger.shots, ledger.jobs])
+        if not connection.hardware:
+            shots, jobs = max(shots, spent.shots), max(jobs, spent.batches)
         try:
             found = solve(_plan(budget, Budget(spent.total, shots, jobs), connection), result)
         except InputError as error:

@@ -25,6 +25,8 @@ class Connection:
     experiment: "Callable[[Query], Experiment] | None" = None  # none where no circuit is run
     device: str | None = None
     error_rate: "ErrorRate | None" = None
-    hardware: bool = False  # real or fake: it always has a budget, part of which is kept for failed jobs
+    hardware: bool = (
+        False  # or what may stand for it: there is always a budget, with a reserve for failed jobs
+    )
     jobs_per_batch: int = 1
     close: Callable[[], None] = lambda: None

@@ -40,7 +40,7 @@ class Dispatcher:
         ledger = self.ledger
         slots = {f"{ledger.batches}.{part}": order for part, order in enumerate(orders)}
         ledger.in_flight = {slot: job for slot, job in ledger.in_flight.items() if slot in slots}
-        new = [order for slot, order in slots.items() if slot not in ledger.in_flight]
+        new = [order for slot, order in slots.items() if not self._recover or slot not in ledger.in_flight]
         ledger.check(len(new), sum(order.shots for order in new))
         return [self._persist(slot, order) for slot, order in slots.items()]
 
@@ -74,19 +74,21 @@ class Dispatcher:
             job = self._submit(slot, order)
         try:
             return job.result()
-        except Exception:
+        except Exception as error:
             # After a lost connection the job still runs, and is waited for again instead of paid for again.
-            if slot in in_flight and job.status() in ("ERROR", "CANCELLED"):
-                del in_flight[slot]
+            status = job.status() if self._recover else "ERROR"
+            if status in ("ERROR", "CANCELLED") and in_flight.pop(slot, None) is not None:
                 self.ledger.save()
+            if status == "CANCELLED":
+                raise RunError(f"Job {job.job_id()} was cancelled. A resume submits it again.") from error
             raise
 
     def _submit(self, slot: str, order: Order) -> Any:
         self.ledger.charge(1, order.shots)
-        if self.paid:
-            self.ledger.save()
+        if not self.paid:
+            return order.submit()
+        self.ledger.save()
         job = order.submit()
-        if self._recover is not None:
-            self.ledger.in_flight[slot] = job.job_id()
-            self.ledger.save()
+        self.ledger.in_flight[slot] = str(job.job_id())
+        self.ledger.save()
         return job

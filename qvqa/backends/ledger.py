@@ -29,6 +29,9 @@ class Ledger:
         self.batches += 1
         return np.random.default_rng([self.seed, self.batches])
 
+    def limit(self, jobs: int | None, shots: int | None) -> None:
+        self.max_jobs, self.max_shots = jobs or math.inf, shots or math.inf
+
     def charge(self, jobs: int, shots: int) -> None:
         self.check(jobs, shots)
         self.jobs += jobs

@@ -106,14 +106,13 @@ def _plain_errors(runtime: Any) -> Iterator[None]:
     except QiskitBackendNotFoundError as error:
         raise InputError(f"backend.device: your account has no such device ({described(error)}).") from None
     except (
-        runtime.accounts.AccountsError,
+        runtime.IBMAccountError,
         runtime.IBMNotAuthorizedError,
         runtime.IBMInputValueError,
     ) as error:
         raise InputError(
             f"No usable IBM Quantum account ({described(error)}). Save one with "
-            "QiskitRuntimeService.save_account, or set QISKIT_IBM_TOKEN, QISKIT_IBM_CHANNEL and "
-            "QISKIT_IBM_INSTANCE."
+            "QiskitRuntimeService.save_account, or set QISKIT_IBM_TOKEN and QISKIT_IBM_INSTANCE."
         ) from None
     except Exception as error:
         raise RunError(f"IBM Quantum could not be reached: {described(error)}.") from None

@@ -1,7 +1,7 @@
 """A backend from the user's own Estimator, Sampler and pass manager."""
 
 import math
-from typing import Any
+from typing import Any, Literal
 
 from qiskit import QuantumCircuit
 from qiskit.primitives import BaseEstimatorV2, BaseSamplerV2, StatevectorEstimator
@@ -51,9 +51,14 @@ def connect_supplied(
         backend.experiment,
         None if device is None else device.name,
         None if device is None else devices.error_rates(device.target),
-        hardware=dispatcher.paid,
+        hardware=True,
         jobs_per_batch=1 if sampler is None else 2,
     )
+
+
+def nearest_kind(estimator: Any) -> Literal["statevector", "ibm"]:
+    simulates = _takes_no_shots(estimator) or _derives_from(_device_of(estimator), _SIMULATORS)
+    return "statevector" if simulates else "ibm"
 
 
 def _check_types(supplied: Supplied) -> None:

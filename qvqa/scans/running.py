@@ -21,7 +21,6 @@ from qvqa.scans.pools import Pool, open_pool
 from qvqa.scans.record import ScanResult
 from qvqa.storage import folder as stored
 from qvqa.storage.files import load_result, save_result, writing
-from qvqa.versions import library_versions
 
 _DEATHS_FORGIVEN = 1  # a point that kills a second process is probably the cause
 
@@ -69,12 +68,11 @@ def _open_course(config: Config, folder: Path, resume: bool) -> Course:
         raise InputError(f"{folder}: holds an earlier run. Choose another folder.")
     if not (folder / SCAN).exists():
         course = plan_course(config)
-        for solution in [station.solution for station in course.stations if station.solution][:1]:
-            stored.begin(folder, solution.system, config, "", library_versions())
+        stored.write_manifest(folder, config)
         return course
     if not resume:
         raise InputError(f"{folder}: holds an earlier scan. Resume it (--resume), or choose another folder.")
-    stored.reopen(folder, config, "")
+    stored.check_manifest(folder, config)
     points, course = load_scan(folder).points, plan_course(config)
     for index, (station, point) in enumerate(zip(course.stations, points, strict=False)):
         station.started, station.started_from = point.started, point.started_from

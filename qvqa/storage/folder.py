@@ -22,8 +22,10 @@ from qvqa.storage.files import (
 )
 from qvqa.storage.journal import holds_work
 from qvqa.system import System
+from qvqa.versions import library_versions
 
 JOURNAL = "journal.bin"
+SCAN = "scan.json"
 _MANIFEST = "run.json"
 _INTEGRALS = "integrals.npz"
 
@@ -59,22 +61,32 @@ def holds_run(folder: Path) -> bool:
     return (folder / RESULT).exists() or holds_work(folder / JOURNAL)
 
 
-def begin(folder: Path, system: System, config: Config, primitives: str, versions: dict[str, str]) -> System:
+def begin(folder: Path, system: System, config: Config, primitives: str) -> System:
     """Stores the problem, and returns the system as a resumed run will read it."""
+    save_system(folder / _INTEGRALS, system)
+    write_manifest(folder, config, primitives)
+    return load_system(folder / _INTEGRALS)
+
+
+def reopen(folder: Path, config: Config, primitives: str) -> System:
+    check_manifest(folder, config, primitives)
+    return load_system(folder / _INTEGRALS)
+
+
+def write_manifest(folder: Path, config: Config, primitives: str = "") -> None:
+    """`primitives` names what was passed from Python in place of `backend.kind`."""
     manifest = {
         "format_version": FORMAT_VERSION,
         "config": config.model_dump(mode="json"),
         "geometry": _geometry_digest(config),
         "primitives": primitives,
-        "versions": versions,
+        "versions": library_versions(),
     }
-    save_system(folder / _INTEGRALS, system)
     write_atomically(folder / _MANIFEST, json.dumps(manifest, indent=1) + "\n")
-    return load_system(folder / _INTEGRALS)
 
 
-def reopen(folder: Path, config: Config, primitives: str) -> System:
-    """The stored system, if this config and these primitives are the stored run's."""
+def check_manifest(folder: Path, config: Config, primitives: str = "") -> None:
+    """Refuses a config or primitives that are not the stored run's."""
     manifest = read_json(folder / _MANIFEST)
     with reading(folder / _MANIFEST):
         before = _identity(
@@ -93,7 +105,6 @@ def reopen(folder: Path, config: Config, primitives: str) -> System:
             f"{folder}: the stored run is of another problem: {'; '.join(changes)}. "
             "Resume it as it was, or choose another folder."
         )
-    return load_system(folder / _INTEGRALS)
 
 
 def _identity(config: Config, geometry: str, primitives: str) -> dict[str, Any]:

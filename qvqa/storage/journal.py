@@ -76,9 +76,9 @@ class Journal:
         kind, content = self._stored.popleft()
         if _FINGERPRINT.unpack_from(content)[0] != fingerprint:
             raise InputError(
-                f"{self._path}: batch {self._ledger.batches - len(self._stored)} answers other questions than "
-                "the run now asks, so it cannot be retraced. Resume it with the library versions in run.json "
-                "on the same kind of machine, or start a new run in another folder."
+                f"{self._path}: batch {self._ledger.batches - len(self._stored)} answers other questions "
+                "than the run now asks, so it cannot be retraced. Resume it with the library versions in "
+                "run.json on the same kind of machine, or start a new run in another folder."
             )
         if kind == _VALUES:
             return [Estimate(*value) for value in struct.iter_unpack("<d", content[_FINGERPRINT.size :])]

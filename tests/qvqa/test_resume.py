@@ -12,9 +12,7 @@ import numpy as np
 import pytest
 
 from qvqa import running
-from qvqa.backends.exact import ExactBackend
 from qvqa.backends.ledger import Ledger
-from qvqa.backends.sampled import SampledBackend
 from qvqa.config import load_config
 from qvqa.errors import InputError, RunError
 from qvqa.running import run
@@ -58,7 +56,6 @@ def measured(monkeypatch):
             connection = connect(*arguments)
             measure = connection.backend.measure
             connection.backend.measure = lambda queries: sizes.append(len(queries)) or measure(queries)
-            assert isinstance(connection.backend, ExactBackend | SampledBackend)
             return connection
 
         return connected
@@ -184,7 +181,10 @@ def test_a_geometry_file_counts_by_its_content(tmp_path):
 
 @pytest.mark.parametrize(
     ("overrides", "key", "low", "high"),
-    [(NOISELESS, "method.max_evaluations", 40, 5000), (SAMPLED, "backend.max_shots", 30_000, 8_000_000)],
+    [
+        ([*NOISELESS, "method.repetitions=2"], "method.max_evaluations", 40, 5000),
+        (SAMPLED, "backend.max_shots", 30_000, 8_000_000),
+    ],
 )
 def test_a_raised_budget_goes_on_from_where_the_run_stopped(tmp_path, measured, overrides, key, low, high):
     stopped = run(load_config("h2", [*overrides, f"{key}={low}"]), out=tmp_path)

@@ -23,6 +23,7 @@ from qvqa.measurements import Expectation, Overlap
 from qvqa.running import run
 
 TOKEN = "tok3n-that-must-stay-secret"
+ENDINGS = {runtime.RuntimeJobFailureError: "ERROR", runtime.RuntimeInvalidStateError: "CANCELLED"}
 STATE = Trial(Ansatz(2, ((0b0101, 1.0),), (Rotation((0, 2), (1, 3), 0),)), np.array([0.5]))
 QUERIES = [Expectation(STATE, samples=2), Overlap(STATE, STATE._replace(parameters=np.array([0.1])))]
 
@@ -52,8 +53,7 @@ class Cloud:
 
         def result():
             if faults := self.faults.get(number):
-                if isinstance(faults[0], runtime.RuntimeJobFailureError):
-                    state.status = "ERROR"
+                state.status = ENDINGS.get(type(faults[0]), "RUNNING")
                 raise faults.pop(0)
             return job.result()
 
@@ -143,6 +143,13 @@ def test_a_failed_job_is_submitted_again_and_a_lost_connection_only_waited_out(c
     assert (len(cloud.jobs), ledger.jobs, ledger.shots, cloud.pauses) == (2, 2, cloud.shots, [2.0, 4.0])
     assert "calibration under way" in caplog.text
     assert TOKEN not in caplog.text
+
+
+def test_a_cancelled_job_stops_the_run(cloud):
+    cloud.faults = {0: [runtime.RuntimeInvalidStateError("Job was cancelled.")]}
+    with pytest.raises(RunError, match="Job 0 was cancelled"):
+        run(config_of())
+    assert len(cloud.jobs) == 1
 
 
 def test_retries_are_bounded(cloud):

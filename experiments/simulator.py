@@ -1,0 +1,152 @@
+"""One energy on the built-in simulator, timed in CPU seconds beside Aer and ffsim.
+
+python -m experiments.simulator [aer] [ffsim] [journal]
+"""
+
+import argparse
+import tempfile
+import time
+import warnings
+from pathlib import Path
+from statistics import median
+
+import numpy as np
+from qiskit import transpile
+from qiskit.circuit import ParameterVector
+
+from qvqa.ansatz import Trial
+from qvqa.backends.exact import ExactBackend
+from qvqa.chemistry import build_system
+from qvqa.circuits import operators
+from qvqa.circuits.encoding import make_encoding
+from qvqa.circuits.states import preparation
+from qvqa.config import load_config
+from qvqa.measurements import Expectation
+from qvqa.method import first_objective
+from qvqa.running import run
+
+ROUNDS = 5
+
+
+def paper_state(source, *overrides):
+    """The system and the paper preset's ansatz on the Hartree-Fock state."""
+    config = load_config(source, ["method.preset=paper", "states.count=1", *overrides])
+    system = build_system(config)
+    objective = first_objective(system, config, ExactBackend(system))
+    return system, objective.trials(objective.x0)[0].ansatz
+
+
+def built_in(system, ansatz):
+    backend = ExactBackend(system)
+    # One query a call, though a batch would be a little quicker.
+    return lambda points: [backend.measure([Expectation(Trial(ansatz, x))])[0].value for x in points]
+
+
+def race(contenders, n_parameters):
+    """Median seconds an energy. Each contender is a function of many points, and how many it gets a round."""
+    rng, times = np.random.default_rng(0), {name: [] for name in contenders}
+    for _ in range(ROUNDS + 1):
+        for name, (energies, count) in contenders.items():
+            points = rng.uniform(-2 * np.pi, 2 * np.pi, (count, n_parameters))
+            start = time.process_time()
+            energies(points)
+            times[name].append((time.process_time() - start) / count)
+    return {name: median(taken[1:]) for name, taken in times.items()}  # the first round fills the caches
+
+
+def print_race(title, times):
+    print(f"\n| {title} | One energy (ms) | Over built-in |\n|---|---|---|")
+    for name, seconds in times.items():
+        print(f"| {name} | {1e3 * seconds:.3g} | {seconds / times['built-in']:.3g} |", flush=True)
+
+
+def against_aer(molecule="h4", batch=40):
+    from qiskit_aer import AerSimulator
+    from qiskit_aer.primitives import EstimatorV2
+    from qiskit_nature.second_q.circuit.library import UCCSD, HartreeFock
+    from qiskit_nature.second_q.mappers import JordanWignerMapper
+
+    system, ansatz = paper_state(molecule)
+    shape = system.n_orbitals, (system.n_alpha, system.n_beta), JordanWignerMapper()
+    with warnings.catch_warnings(action="ignore"):
+        natures = transpile(UCCSD(*shape, reps=3, initial_state=HartreeFock(*shape)), AerSimulator())
+    encoding = make_encoding(system.n_orbitals, "jordan-wigner")
+    ours = preparation(ansatz, encoding, ParameterVector("t", ansatz.n_parameters))
+    estimator, hamiltonian = EstimatorV2(), operators.hamiltonian(system)
+
+    def on_aer(circuit):
+        return lambda points: estimator.run([(circuit, hamiltonian, points)]).result()[0].data.evs
+
+    check = np.random.default_rng(1).normal(size=(2, ansatz.n_parameters))
+    np.testing.assert_allclose(on_aer(ours)(check), built_in(system, ansatz)(check), atol=1e-9)
+    contenders = {
+        "built-in": (built_in(system, ansatz), 250 * batch),
+        f"Aer, Qiskit Nature's circuit, batches of {batch}": (on_aer(natures), batch),
+        f"Aer, qvqa's shorter circuit, batches of {batch}": (on_aer(ours), batch),
+    }
+    times = race(contenders, ansatz.n_parameters)
+    print_race(f"{molecule}, {ansatz.n_parameters} angles", times)
+    return times
+
+
+def against_ffsim(atoms):
+    """ffsim exponentiates the whole cluster operator, so its state is not ours. Its H alone is timed too."""
+    import ffsim
+
+    chain = {"molecule": {"atoms": "; ".join(f"H 0 0 {k}" for k in range(atoms))}}
+    system, ansatz = paper_state(chain, "method.repetitions=1")
+    norb, nelec = system.n_orbitals, (system.n_alpha, system.n_beta)
+    molecular = ffsim.MolecularHamiltonian(system.one_body, system.two_body, system.constant)
+    hamiltonian, start = ffsim.linear_operator(molecular, norb, nelec), ffsim.hartree_fock_state(norb, nelec)
+    size = ffsim.UCCSDOpRestrictedReal.n_params(norb, nelec[0])
+
+    def energy(vector):
+        return np.vdot(vector, hamiltonian @ vector).real
+
+    def uccsd(points):
+        for x in points:
+            # Its time grows with the amplitudes, so they are as small as a converged state's.
+            cluster = ffsim.UCCSDOpRestrictedReal.from_parameters(x[:size] / 300, norb=norb, nocc=nelec[0])
+            energy(ffsim.apply_unitary(start, cluster, norb=norb, nelec=nelec))
+
+    point = np.random.default_rng(1).normal(size=ansatz.n_parameters)
+    ours = ExactBackend(system).vector(Trial(ansatz, point))
+    vector = ours.reshape(ffsim.dims(norb, nelec)[::-1]).T.astype(complex).ravel()
+    np.testing.assert_allclose(energy(vector), built_in(system, ansatz)([point]), atol=1e-9)
+    contenders = {
+        "built-in": (built_in(system, ansatz), 100),
+        "ffsim, its UCCSD state and energy": (uccsd, 2),
+        "ffsim, the energy of a given state": (lambda points: [energy(vector) for _ in points], 20),
+    }
+    print_race(f"H{atoms} chain, {ansatz.n_parameters} angles", race(contenders, ansatz.n_parameters))
+
+
+def journal_cost(evaluations=50_000):
+    overrides = ["method.preset=paper", f"method.max_evaluations={evaluations}"]
+    config, times = load_config("h4", overrides), {False: [], True: []}
+    for stored in (False, True) * 2:
+        with tempfile.TemporaryDirectory() as folder:
+            start = time.process_time()
+            spent = run(config, out=folder if stored else None).evaluations
+            times[stored].append(time.process_time() - start)
+            size = sum(file.stat().st_size for file in Path(folder).iterdir())
+    print(
+        f"\n{spent.total:,} evaluations in {spent.batches:,} batches: {min(times[False]):.2f} s without a "
+        f"folder, {min(times[True]):.2f} s with one of {size / 1e6:.2f} MB"
+    )
+
+
+def main(arguments=None):
+    studies = {
+        "aer": against_aer,
+        "ffsim": lambda: [against_ffsim(n) for n in (6, 8)],
+        "journal": journal_cost,
+    }
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("studies", nargs="*", default=list(studies), help=", ".join(studies))
+    for name in parser.parse_args(arguments).studies:
+        studies[name]()
+
+
+if __name__ == "__main__":
+    main()
