@@ -29,7 +29,7 @@ def lowest_solution(molecules: list[Any]) -> tuple[Any, list[str]]:
                     continue
                 seen.append(field.e_tot)
                 field, stable = _descend(field)
-                if best is None or field.e_tot < best.e_tot - SAME_ENERGY:
+                if best is None or _improves(field, best):
                     best, best_is_stable = field, stable
     if best is None:
         raise RunError(
@@ -38,6 +38,22 @@ def lowest_solution(molecules: list[Any]) -> tuple[Any, list[str]]:
         )
     unstable = "The Hartree-Fock solution may be unstable. That matters only in a reduced active space."
     return best, [] if best_is_stable else [unstable]
+
+
+def _improves(field: Any, best: Any) -> bool:
+    """Lower, and no less symmetric.
+
+    D2h cannot tell that a solution has lost a molecule's higher symmetry. Stretched N2 has such a one below
+    the usual one, with pi_x filled and pi_y empty, and its orbitals make a much worse active space.
+    """
+    return bool(field.e_tot < best.e_tot - SAME_ENERGY and _equal_moments(field) >= _equal_moments(best))
+
+
+def _equal_moments(field: Any) -> int:
+    """How round the electron density is: 2 for a sphere, 1 for a cylinder, and otherwise 0."""
+    density = (field.mo_coeff * field.mo_occ) @ field.mo_coeff.T
+    moments = np.linalg.eigvalsh(np.tensordot(field.mol.intor("int1e_rr"), density).reshape(3, 3))
+    return int(np.count_nonzero(np.diff(moments) < 1e-4))
 
 
 def relaxed_orbitals(system: System, least_gain: float) -> Floats | None:

@@ -55,6 +55,7 @@ def test_cases_have_the_expected_spectrum(name):
     [
         ("O 0 0 0; O 0 0 1.2", "sto-3g", 3, 8, 6),
         ("N 0 0 0; H 0 0.8 0.6; H 0 -0.8 0.6", "6-31G*", 2, 3, 4),
+        ("N 0 0 0; N 0 0 2.5", "6-31g", 1, 6, 6),
         ("Na 0 0 0; H 0 0 1.9", "lanl2dz", 1, 2, 2),
         ("H 0 0 0", "cc-pVDZ", 2, 1, 5),
     ],
@@ -67,7 +68,9 @@ def test_active_spaces_agree_with_casci(atoms, basis, multiplicity, electrons, o
         conv_tol=1e-12
     )
     assert reference_energy(system) == pytest.approx(field.e_tot, abs=1e-7)
-    assert spectrum(system)[0] == pytest.approx(mcscf.CASCI(field, orbitals, electrons).kernel()[0], abs=1e-6)
+    casci = mcscf.CASCI(field, orbitals, electrons)
+    casci.fcisolver.pspace_size = 400
+    assert spectrum(system)[0] == pytest.approx(casci.kernel()[0], abs=1e-6)
 
 
 def test_odd_electrons_default_to_a_doublet():
