@@ -72,6 +72,7 @@ class AutoRecipe:
         else:
             self._bench.doubts.append("The search for the lowest states did not come to rest.")
         if self._bench.meter.backend.noisy:
+            self._bench.rank()
             wanted = [entry for entry in self._entries() if entry.state in self._bench.lowest()]
             objective, _ = self._objective(wanted)
             self._move(objective, wanted, "polishing", budget.POLISH)
@@ -241,7 +242,13 @@ class AutoRecipe:
             return
         probe = Probe(self._catalogue.pool, entry.candidate, state, meter)
         below = [(e.state, self._penalty(e, entry, frozen=True) / state.weight) for e in self._below(entry)]
-        samples = max(budget.samples_for(probe.queries, budget.PROBE, meter), 1)
+        if not (samples := budget.probe_samples(probe.queries, self._bench.count, meter)):
+            entry.settled = True
+            self._bench.doubts.append(
+                f"The budget backend.max_shots is too small to check whether the ansatz of a "
+                f"{self._catalogue.name(entry.candidate.sector)} state is deep enough."
+            )
+            return
         layer = probe.next_layer(below, tolerance, samples)
         entry.headroom = min(entry.headroom, 20 * layer.gain + 20 * tolerance)
         if layer.gain < 0.3 * tolerance:

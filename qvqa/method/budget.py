@@ -10,12 +10,15 @@ from qvqa.optimizers import round_shots
 
 # Shares of what is left at the time.
 FINAL_MEASUREMENT = 0.25
-SEARCH_STAGE = 0.2
-PROBE = 0.05
+SEARCH_STAGE = 0.1
+PROBES = 0.1  # for a round of probes, over all the wanted states
 INSPECTION = 0.01
+RANKING = (0.02, 0.04, 0.08)  # for each further look at states that noise leaves on both sides of the cut
 POLISH = 1.0
 
 _DEFAULT_SAMPLES = 200  # for each angle and each state
+_LEAST_SAMPLES = 10  # likewise, for a stage to get anywhere
+_MOST_SHARE = 0.3  # that a stage or a probe may take, when its own share is too little to be of use
 
 
 def shot_budget(objective: Objective, config: Config) -> int:
@@ -33,20 +36,33 @@ def samples_for(queries: Sequence[Query], share: float, meter: Meter) -> int:
     return int(share * meter.remaining.shots // shots) if shots else 1
 
 
-def stage_allowance(share: float, meter: Meter) -> Cost:
+def probe_samples(queries: Sequence[Query], states: int, meter: Meter) -> int:
+    """The samples of each of a probe's queries; none if even one would starve the rest of the run."""
+    return samples_for(queries, PROBES / states, meter) or min(samples_for(queries, _MOST_SHARE, meter), 1)
+
+
+def stage_allowance(blocks: Sequence[Objective], share: float, meter: Meter) -> Cost:
     if not meter.backend.noisy:
         return Cost()
-    return Cost(shots=share * meter.remaining.shots, batches=max(share * meter.remaining.batches, 3))
+    left = meter.remaining
+    least = min(_LEAST_SAMPLES * _shots_per_sample(blocks), _MOST_SHARE * left.shots)
+    # Jobs go further: a solver's batches grow geometrically, so their number hardly depends on its shots.
+    return Cost(shots=max(share * left.shots, least), batches=max(max(share, _MOST_SHARE) * left.batches, 3))
 
 
 def rounds_for(blocks: Sequence[Objective], meter: Meter) -> list[int | None]:
     """The samples of each block's elements that the remaining shots pay for, in proportion to its angles."""
     if not meter.backend.noisy:
         return [None] * len(blocks)
-    unit = sum((len(block.x0) + 1) * round_shots(block) for block in blocks)
+    unit = _shots_per_sample(blocks)
     return [max(int(meter.remaining.shots * (len(block.x0) + 1) / unit), 1) for block in blocks]
 
 
 def final_share(meter: Meter, total_shots: float) -> float:
     """The final measurement takes its reserve, and leaves what the search did not need unspent."""
     return min(FINAL_MEASUREMENT * total_shots / meter.remaining.shots, 1.0) if meter.backend.noisy else 1.0
+
+
+def _shots_per_sample(blocks: Sequence[Objective]) -> int:
+    """What it takes to sample every element once for each angle of its block, and once more."""
+    return sum((len(block.x0) + 1) * round_shots(block) for block in blocks)

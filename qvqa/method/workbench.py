@@ -14,7 +14,7 @@ from qvqa.method import budget
 from qvqa.method.states import WorkingState
 from qvqa.objective import Key, Objective
 from qvqa.optimizers import minimise
-from qvqa.optimizers.task import Task
+from qvqa.optimizers.task import NOISY_SLACK, Task
 from qvqa.result import Progress
 
 OVERLAP_LIMIT = 1e-3  # squared
@@ -22,6 +22,7 @@ _PERSISTENT_OVERLAP = 0.02  # squared, once the optimizer's resolution is down t
 _SETTLED_RESOLUTION = 0.02
 _PENALTY_GROWTH = 3.0
 _MAX_RAISES = 4
+_RANKING_STDS, _DOUBTING_STDS = 3.0, 1.5
 _HISTORY_LENGTH = 400
 
 
@@ -57,7 +58,7 @@ class Workbench:
         """Moves the objective's states, with this share of the remaining shots."""
         self._stage = stage
         blocks = objective.blocks()
-        with self.meter.allowing(budget.stage_allowance(share, self.meter)):
+        with self.meter.allowing(budget.stage_allowance(blocks, share, self.meter)):
             tasks = [
                 Task(
                     block,
@@ -79,7 +80,7 @@ class Workbench:
             raise outcome.refusal
         if not outcome.converged and share == budget.POLISH:
             self.doubts.append(
-                "The shot budget was spent while the energies were still moving. Raise backend.max_shots."
+                "The shot budget was spent before the energies had settled. Raise backend.max_shots."
                 if self.meter.backend.noisy
                 else "The optimizer stopped before it converged."
             )
@@ -113,6 +114,28 @@ class Workbench:
         for i, j in pairs:
             self.states[i].overlaps[j] = self.states[j].overlaps[i] = found[i, j]
         self._record(None)
+
+    def rank(self) -> None:
+        """With shots: measures again where noise leaves in doubt which states are the lowest."""
+        for share in budget.RANKING:
+            if contested := self._contested(_RANKING_STDS):
+                self.inspect(contested, [], share)
+        if self._contested(_DOUBTING_STDS):
+            self.doubts.append(
+                "Shot noise hides whether a spare state is among the lowest. Raise backend.max_shots, "
+                "or states.count if the next state is degenerate with the last."
+            )
+
+    def _contested(self, stds: float) -> list[WorkingState]:
+        """The wanted and spare states that may be the wrong way round by more than matters."""
+        wanted, contested = self.lowest(), set()
+        for inside in wanted:
+            for outside in self.states:
+                a, b = inside.energy, outside.energy
+                excess = a.value - b.value + stds * math.hypot(a.std, b.std)
+                if outside not in wanted and excess > NOISY_SLACK * self.method.tolerance:
+                    contested |= {inside.label, outside.label}
+        return [self.states[label] for label in sorted(contested)]
 
     def final_pairs(self, states: Sequence[WorkingState]) -> list[Key]:
         """The overlaps among these states that symmetry does not rule out."""

@@ -12,6 +12,8 @@ from qvqa.objective import Key, Objective
 # Hears of each new iterate's element values and, from UPOQA, its resolution. Returns the weights to change.
 Watch = Callable[[Objective, Mapping[Key, float], float | None], Mapping[Key, float]]
 
+NOISY_SLACK = 16  # with shots, an error of this many tolerances still counts as converged: 1.6 mHa by default
+
 
 @dataclass
 class Task:

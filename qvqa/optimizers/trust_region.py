@@ -7,7 +7,7 @@ from typing import Any, cast
 import upoqa
 from qvqa.measurements import Estimate
 from qvqa.objective import Key, Objective
-from qvqa.optimizers.task import Task
+from qvqa.optimizers.task import NOISY_SLACK, Task
 
 _UNLIMITED = 10**12  # the meter holds the budget
 
@@ -39,7 +39,7 @@ def by_elements(objective: Objective, tasks: Sequence[Task]) -> bool:
     finally:
         for task, solver in zip(tasks, solvers, strict=True):
             task.x = solver.result().x
-    return all(solver.result().success for solver in solvers)
+    return all(_converged(task, solver.result()) for task, solver in zip(tasks, solvers, strict=True))
 
 
 def as_one_element(task: Task) -> bool:
@@ -58,9 +58,14 @@ def _options(task: Task) -> dict[str, Any]:
         "radius_final": task.final_radius,
         "maxiter": _UNLIMITED,
         "maxfev": _UNLIMITED if task.rounds is None else task.rounds,
-        "f_tolerance": None if task.rounds is None else task.tolerance,
+        "f_tolerance": None if task.rounds is None else 0.1 * task.tolerance,
         "seed": int(task.rng.integers(2**32)),
     }
+
+
+def _converged(task: Task, result: Any) -> bool:
+    """With shots, UPOQA succeeds once noise hides its progress, however large that noise is."""
+    return bool(result.success and result.get("gap", 0.0) <= NOISY_SLACK * task.tolerance)
 
 
 def _frequencies(task: Task) -> list[list[float]]:
