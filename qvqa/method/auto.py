@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
@@ -14,9 +15,10 @@ from qvqa.method.configurations import Sector
 from qvqa.method.generators import extended
 from qvqa.method.layers import Probe, free_directions
 from qvqa.method.states import UNMEASURED, WorkingState, beyond_noise, spin_penalised
+from qvqa.method.verdict import mixing_error
 from qvqa.method.workbench import OVERLAP_LIMIT, Workbench, pair_of
 from qvqa.objective import Key, Objective
-from qvqa.result import Result
+from qvqa.result import CHEMICAL_ACCURACY, Result
 from qvqa.system import System
 
 _WEIGHT_RANGE = 8.0  # between the lowest and the highest state of a sector, at most
@@ -27,6 +29,8 @@ _LOST_SPIN = 1.0  # a state so far off in <S^2> starts again from its reference
 _LOST = 0.5  # likewise, for a squared overlap
 _MAX_SPIN_RAISES = 3
 _REFINING_RADIUS = 0.3  # of the first radius, for states that have been optimised before
+_CLOSE = 0.1  # hartree; a state's tolerance shrinks with its distance to the next one below this
+_STRICTEST = 0.03
 _MAX_STAGES = 500
 
 
@@ -76,13 +80,28 @@ class AutoRecipe:
             wanted = [entry for entry in self._entries() if entry.state in self._bench.lowest()]
             objective, _ = self._objective(wanted)
             self._move(objective, wanted, "polishing", budget.POLISH)
-        limit = "max_layers" if self._method.repetitions is None else "repetitions"
         self._bench.doubts += [
-            f"The ansatz of a {self._catalogue.name(entry.candidate.sector)} state is too shallow: "
-            f"one more layer would lower it by about {1e3 * entry.unfinished:.2g} mHa. Raise method.{limit}."
-            for entry in self._entries()
-            if entry.unfinished and self._matters(entry)
+            doubt for e in self._entries() if self._matters(e) for doubt in self._doubts(e)
         ]
+
+    def _doubts(self, entry: _Entry) -> Iterator[str]:
+        name = self._catalogue.name(entry.candidate.sector)
+        if entry.unfinished:
+            limit = "max_layers" if self._method.repetitions is None else "repetitions"
+            yield (
+                f"The ansatz of a {name} state is too shallow: one more layer would lower it by about "
+                f"{1e3 * entry.unfinished:.2g} mHa. Raise method.{limit}."
+            )
+        if self._bench.meter.backend.noisy or entry.due:
+            return
+        for lower in self._below(entry):
+            penalty = self._bench.penalties[pair_of(lower.state, entry.state)] / entry.state.weight
+            error = mixing_error(lower.state, entry.state, penalty)
+            if error > max(0.5 * CHEMICAL_ACCURACY, 5 * self._method.tolerance):
+                yield (
+                    f"Two {name} states are still mixed, which may shift each by {1e3 * error:.2g} mHa. "
+                    "Lower method.tolerance."
+                )
 
     def _entries(self) -> Iterator[_Entry]:
         return (entry for entries in self._sectors.values() for entry in entries)
@@ -186,10 +205,13 @@ class AutoRecipe:
             self._review(entry, earlier.value - entry.state.energy.value, earlier.std)
         for entries in self._sectors.values():
             self._reorder(entries)
+            self._tighten(entries)
 
     def _review(self, entry: _Entry, fall: float, earlier_std: float) -> None:
         state, candidate = entry.state, entry.candidate
-        still = abs(fall) < self._method.tolerance + 2 * math.hypot(state.energy.std, earlier_std)
+        still = abs(fall) < self._method.tolerance * state.strictness + 2 * math.hypot(
+            state.energy.std, earlier_std
+        )
         entry.settled = still and (entry.settled or entry.deepened)
         if math.isinf(fall):
             entry.headroom = _first_headroom(entry)
@@ -230,9 +252,24 @@ class AutoRecipe:
                 entries[position - 1 : position + 1] = upper, lower
                 upper.due = lower.due = True
 
+    def _tighten(self, entries: list[_Entry]) -> None:
+        """Between close states lies a long, flat valley, where a small gain per step hides a large total."""
+        if self._bench.meter.backend.noisy:
+            return
+        for lower, upper in pairwise(entries):
+            gap = abs(upper.state.energy.value - lower.state.energy.value)
+            strictness = max(gap / _CLOSE, _STRICTEST)
+            if not upper.due and strictness < 0.5 * lower.state.strictness and self._matters(lower):
+                lower.state.strictness, lower.state.proven = strictness, False
+                self._repeat(lower, restart=False)
+
     def _deepen(self, entry: _Entry) -> None:
         """Adds a layer, or settles the state if none would gain the tolerance."""
-        state, tolerance, meter = entry.state, self._method.tolerance, self._bench.meter
+        state, tolerance, meter = (
+            entry.state,
+            self._method.tolerance * entry.state.strictness,
+            self._bench.meter,
+        )
         # An ansatz that sufficed at the last geometry, and has an angle for every direction, still does.
         if state.proven and state.trial.ansatz.n_parameters >= free_directions(
             self._catalogue.pool, entry.candidate
@@ -250,12 +287,12 @@ class AutoRecipe:
             )
             return
         layer = probe.next_layer(below, tolerance, samples)
-        entry.headroom = min(entry.headroom, 20 * layer.gain + 20 * tolerance)
+        entry.headroom = min(entry.headroom, 20 * (layer.gain + tolerance) / state.strictness)
         if layer.gain < 0.3 * tolerance:
             entry.settled = True
             self._review(entry, 0.0, 0.0)
         elif self._method.repetitions is not None or state.layers >= self._method.max_layers:
-            entry.settled, entry.unfinished = True, layer.gain if layer.gain > tolerance else 0.0
+            entry.settled, entry.unfinished = True, layer.gain if layer.gain > self._method.tolerance else 0.0
         else:
             angles = np.append(state.trial.parameters, np.zeros(len(layer.generators)))
             state.trial = Trial(extended(state.trial.ansatz, layer.generators), angles)

@@ -25,6 +25,7 @@ class WorkingState:
     weight: float = 1.0
     observable: Observable = ENERGY
     layers: int = 1
+    strictness: float = 1.0  # the share of method.tolerance that it is held to
     warm: bool = False  # its angles come from an earlier result
     proven: bool = False  # and there its ansatz was deep enough
     energy: Estimate = UNMEASURED

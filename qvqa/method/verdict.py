@@ -15,6 +15,17 @@ def measured_multiplicity(state: WorkingState, lowest: int) -> int:
     return lowest + 2 * max(round((math.sqrt(1 + 4 * max(state.s_squared.value, 0.0)) - lowest) / 2), 0)
 
 
+def mixing_error(lower: WorkingState, upper: WorkingState, penalty: float) -> float:
+    """What diagonalising H between two states would gain.
+
+    At its minimum the upper state keeps an overlap of <lower|H|upper> / (penalty - gap), so the overlap
+    measures a coupling that no circuit has to be run for.
+    """
+    gap = abs(upper.energy.value - lower.energy.value)
+    coupling = math.sqrt(abs(upper.overlaps[lower.label].value)) * (penalty - gap)
+    return math.hypot(gap / 2, coupling) - gap / 2
+
+
 def faults(states: Sequence[WorkingState], wanted: int | None, lowest: int) -> Iterator[str]:
     for position, state in enumerate(states):
         multiplicity = (

@@ -64,7 +64,7 @@ class Workbench:
                     block,
                     self._scales(block),
                     radius,
-                    self.method.tolerance * self._least_weight(block),
+                    self._tolerance(block),
                     rounds,
                     self.rng,
                     self._watch,
@@ -159,8 +159,9 @@ class Workbench:
     def _scales(self, block: Objective) -> Floats:
         return np.concatenate([self.states[key[0]].scales for key in block.coords if len(key) == 1])
 
-    def _least_weight(self, block: Objective) -> float:
-        return min(weight for key, weight in block.weights.items() if len(key) == 1)
+    def _tolerance(self, block: Objective) -> float:
+        states = (self.states[key[0]] for key in block.coords if len(key) == 1)
+        return self.method.tolerance * min(state.weight * state.strictness for state in states)
 
     def _watch(
         self, block: Objective, values: Mapping[Key, float], resolution: float | None
