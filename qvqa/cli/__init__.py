@@ -1,5 +1,6 @@
 """The `qvqa` command."""
 
+import io
 import signal
 import sys
 import threading
@@ -7,6 +8,8 @@ import threading
 
 def main() -> None:
     sys.unraisablehook = _repeat_lost_interrupt
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a file's name may not fit the terminal's encoding
     try:
         # Imported here so that Ctrl-C ends cleanly from the first moment.
         from qvqa.cli.commands import app

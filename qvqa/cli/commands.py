@@ -123,8 +123,8 @@ def report(
 ) -> None:
     """Show a stored run or scan again, and redraw its pictures."""
     with _plain_failures():
-        from qvqa.scans.files import SCAN
         from qvqa.storage.files import RESULT, load_result
+        from qvqa.storage.folder import SCAN
 
         folder = folder.parent if folder.name in (RESULT, SCAN) else folder
         if (folder / RESULT).exists():

@@ -6,8 +6,8 @@ from pathlib import Path
 
 from qvqa.scans.record import CurveState, ScanResult
 from qvqa.storage.files import read_json, reading, write_atomically
+from qvqa.storage.folder import SCAN
 
-SCAN = "scan.json"
 _COLUMNS = ("point", "value", "status", "state", *CurveState.model_fields, "evaluations", "error")
 
 

@@ -85,11 +85,13 @@ def _follow_parent(lifeline: Connection) -> None:
 def _dask_pool(address: str, workers: int | None) -> Iterator[Pool]:
     try:
         from distributed import Client
+        from distributed.comm import resolve_address
     except ImportError:
         raise InputError("--scheduler needs Dask. Install it with: pip install 'qvqa[dask]'") from None
     try:
+        resolve_address(address)  # a Client that fails on its address is slow to go away
         client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
-    except ValueError as error:
+    except (ValueError, AssertionError) as error:
         raise InputError(f"--scheduler {address}: {error}. Write it as tcp://host:8786.") from None
     except OSError:
         raise RunError(f"No Dask scheduler answers at {address}. Start it, or check the address.") from None

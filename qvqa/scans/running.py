@@ -16,7 +16,7 @@ from qvqa.errors import InputError, RunError
 from qvqa.result import Result
 from qvqa.running import run_system
 from qvqa.scans.course import Course, plan_course
-from qvqa.scans.files import SCAN, load_scan, point_folder, save_scan
+from qvqa.scans.files import load_scan, point_folder, save_scan
 from qvqa.scans.pools import Pool, open_pool
 from qvqa.scans.record import ScanResult
 from qvqa.storage import folder as stored
@@ -66,7 +66,7 @@ def _check_request(
 def _open_course(config: Config, folder: Path, resume: bool) -> Course:
     if stored.holds_run(folder):
         raise InputError(f"{folder}: holds an earlier run. Choose another folder.")
-    if not (folder / SCAN).exists():
+    if not (folder / stored.SCAN).exists():
         course = plan_course(config)
         stored.write_manifest(folder, config)
         return course

@@ -3,6 +3,7 @@ import json
 import multiprocessing
 import os
 import signal
+import socket
 import threading
 import time
 from functools import partial
@@ -177,3 +178,13 @@ def test_dask_survives_a_worker_killed_midway(tmp_path):
 def test_paid_jobs_are_not_sent_to_workers_without_a_journal():
     with pytest.raises(InputError, match="no journal"):
         scan(load_config(SHORT, ["backend.kind=ibm"]), scheduler="inproc://unused")
+
+
+def test_a_scheduler_that_cannot_be_reached(monkeypatch):
+    monkeypatch.setattr("qvqa.scans.pools._CONNECT_SECONDS", 0.2)
+    with pytest.raises(InputError, match="tcp://host:8786"):
+        scan(SHORT, scheduler="nope://")
+    with socket.socket() as silent:
+        silent.bind(("127.0.0.1", 0))
+        with pytest.raises(RunError, match="No Dask scheduler answers"):
+            scan(SHORT, scheduler=f"tcp://127.0.0.1:{silent.getsockname()[1]}")
