@@ -77,12 +77,9 @@ def hamiltonian(bras: Integers, kets: Integers, system: System) -> sparse.csr_ar
 
 def diagonal(determinants: Integers, system: System) -> Floats:
     """<D|H|D> for each determinant, without the constant."""
-    n = system.n_orbitals
-    up, down = ((determinants[:, None] >> np.arange(n) + shift & 1).astype(float) for shift in (0, n))
     coulomb, exchange = np.einsum("ppqq->pq", system.two_body), np.einsum("pqqp->pq", system.two_body)
-    both = up + down
-    repulsion = (both @ coulomb) * both - (up @ exchange) * up - (down @ exchange) * down
-    return np.asarray(both @ np.diag(system.one_body) + 0.5 * repulsion.sum(axis=1))
+    pairs = np.block([[coulomb - exchange, coulomb], [coulomb, coulomb - exchange]])
+    return _pair_sums(determinants, pairs + np.diag(np.tile(np.diag(system.one_body), 2)))
 
 
 @kernel
@@ -98,6 +95,20 @@ def _popcount(bits: int) -> int:
 @kernel
 def _lowest(bits: int) -> int:
     return _popcount((bits & -bits) - 1)
+
+
+@kernel
+def _pair_sums(determinants: Integers, pairs: Floats) -> Floats:
+    """The sum of pairs[i, j] over each determinant's occupied i <= j."""
+    sums = np.zeros(len(determinants))
+    for position, rest in enumerate(determinants):
+        while rest:
+            i, partners = _lowest(rest), rest
+            while partners:
+                sums[position] += pairs[i, _lowest(partners)]
+                partners &= partners - 1
+            rest &= rest - 1
+    return sums
 
 
 @kernel

@@ -49,7 +49,8 @@ def perturbed(
     system: System, pool: Pool, sector: Sector, determinants: Integers, roots: Floats, model_size: int
 ) -> list[Candidate]:
     """A candidate for each column of `roots`, by second-order Brillouin-Wigner theory."""
-    space = np.union1d(determinants, pool.tangents(determinants, np.ones(len(determinants)))[1])
+    reached = pool.tangents(determinants, np.ones(len(determinants)))[1]
+    space = np.sort(np.concatenate([determinants, np.setdiff1d(reached, determinants, assume_unique=True)]))
     inside = np.searchsorted(space, determinants)
     coupling, diagonal = operators.hamiltonian(determinants, space, system), operators.diagonal(space, system)
     images = roots.T @ coupling
@@ -66,7 +67,7 @@ def perturbed(
         rise = _repulsion(couplings, np.concatenate([-gaps[~above], abs(energy - np.diag(between)[:k])]))
         amplitudes = -residual / (np.where(above, gaps + fall, gaps - rise) + 1e-12)
         amplitudes[inside] += root
-        kept = np.sort(np.argsort(-abs(amplitudes).round(9), kind="stable")[:_SKETCH_DETERMINANTS])
+        kept = _largest(abs(amplitudes).round(9), _SKETCH_DETERMINANTS)
         sketch = amplitudes[kept] / np.linalg.norm(amplitudes[kept])
         reference = _leading_part(determinants, root, system.n_orbitals)
         estimate = system.constant + energy - fall + rise
@@ -74,6 +75,13 @@ def perturbed(
             Candidate(sector, reference, estimate, fall + rise, space[kept], sketch, model_size)
         )
     return candidates
+
+
+def _largest(sizes: Floats, count: int) -> Integers:
+    """Their positions, ascending. Ties go to the earlier one, so that runs repeat."""
+    least = np.partition(sizes, -count)[-count] if len(sizes) > count else 0.0
+    contenders = np.flatnonzero(sizes >= least)
+    return np.sort(contenders[np.argsort(-sizes[contenders], kind="stable")[:count]])
 
 
 def _repulsion(couplings: Floats, gaps: Floats) -> float:
