@@ -10,9 +10,9 @@ from qvqa.chemistry.series import build_series, series_warnings
 from qvqa.config import Config
 from qvqa.config.scan import ScanConfig
 from qvqa.readers.elements import SYMBOLS
-from qvqa.result import Evaluations, Result, State
+from qvqa.result import Result, State
 from qvqa.scans.curves import Follower
-from qvqa.scans.record import CurveState, Point, ScanResult
+from qvqa.scans.record import CurveState, Point, ScanResult, added
 
 _LEAST_CONTINUITY = 0.5  # the smallest singular value of the overlap of neighbouring active spaces
 _LONGEST_EXTRAPOLATION = 2.0  # in lengths of the step before
@@ -70,7 +70,6 @@ class Course:
         solved = {s: (s.solution, s.result) for s in self.stations if s.solution and s.result}
         curves = dict(zip(solved, self.follower.curves(list(solved.values())), strict=True))
         points = [_point(station, curves.get(station, [])) for station in self.stations]
-        counts = [point.evaluations for point in points if point.evaluations]
         variable = _variable(self.config)
         return ScanResult(
             converged=all(station.converged for station in self.stations),
@@ -79,9 +78,7 @@ class Course:
             point_group=next((s.solution.system.point_group for s in self.stations if s.solution), "C1"),
             curves=list(dict.fromkeys(name for names in curves.values() for name in names)),
             points=points,
-            evaluations=Evaluations(
-                **{key: sum(getattr(c, key) for c in counts) for key in Evaluations.model_fields}
-            ),
+            evaluations=added([point.evaluations for point in points if point.evaluations]),
             config=self.config.model_dump(mode="json"),
         )
 

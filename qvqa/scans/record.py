@@ -41,3 +41,7 @@ class ScanResult(Record):
     points: list[Point]
     evaluations: Evaluations
     config: dict[str, Any]
+
+
+def added(counts: list[Evaluations]) -> Evaluations:
+    return Evaluations(**{key: sum(getattr(own, key) for own in counts) for key in Evaluations.model_fields})

@@ -14,9 +14,9 @@ import numpy as np
 from qvqa.config import Config, ConfigSource, load_config
 from qvqa.errors import InputError, RunError
 from qvqa.result import Result
-from qvqa.running import run_system
 from qvqa.scans.course import Course, plan_course
 from qvqa.scans.files import load_scan, point_folder, save_scan
+from qvqa.scans.point import solve_point
 from qvqa.scans.pools import Pool, open_pool
 from qvqa.scans.record import ScanResult
 from qvqa.storage import folder as stored
@@ -116,9 +116,7 @@ class _Runner:
         neighbour = next((i for i in reversed(range(first, index)) if stations[i].converged), None)
         previous = self.course.start_of(index, neighbour)
         out = point_folder(self.folder, index) if self.folder and self.workers_see_folder else None
-        return partial(
-            run_system, station.solution.system, station.config, previous=previous, out=out, resume=True
-        )
+        return partial(solve_point, station.solution.system, station.config, previous, out)
 
     def _collect(self, index: int, future: Future[Result]) -> bool:
         """Notes the point's outcome, or says with False that it should be tried again."""

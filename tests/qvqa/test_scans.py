@@ -17,7 +17,7 @@ from qvqa.chemistry import series
 from qvqa.config import load_config
 from qvqa.errors import InputError, RunError
 from qvqa.report.pictures import draw_scan
-from qvqa.scans import running
+from qvqa.scans import point as point_job
 from qvqa.scans.files import load_scan
 from qvqa.scans.running import scan
 
@@ -49,6 +49,11 @@ def test_warm_starts_save_evaluations_on_h4(capsys):
     _, _, _, errors, _, _, ratio, _ = capsys.readouterr().out.splitlines()[-1].split("|")
     assert max(map(float, errors.split("/"))) < 1.6
     assert float(ratio) < 0.9
+
+
+def test_warm_starts_keep_up_as_h4_leaves_the_square():
+    outwards = load_config("h4-to-square", ["scan.start=1.23", "scan.stop=1.38", "scan.points=4"])
+    assert experiment.worst_error(scan(outwards)) < 1.6
 
 
 def test_frames_of_an_xyz_file_may_turn_and_move(tmp_path):
@@ -95,7 +100,7 @@ def failing_at(call, function, failure):
     return flaky
 
 
-@pytest.mark.parametrize(("module", "name"), [(series, "solve_shape"), (running, "run_system")])
+@pytest.mark.parametrize(("module", "name"), [(series, "solve_shape"), (point_job, "run_system")])
 def test_a_failed_point_is_marked_and_resume_does_only_that(tmp_path, monkeypatch, module, name):
     monkeypatch.setattr(module, name, failing_at(1, getattr(module, name), RunError("no luck")))
     broken = scan(SHORT, out=tmp_path)
@@ -104,16 +109,30 @@ def test_a_failed_point_is_marked_and_resume_does_only_that(tmp_path, monkeypatc
     assert "1,1.2,failed" in (tmp_path / "scan.csv").read_text()
     assert draw_scan(broken, tmp_path).exists()
 
-    monkeypatch.setattr(running, "run_system", failing_at(1, running.run_system, AssertionError()))
+    monkeypatch.setattr(point_job, "run_system", failing_at(1, point_job.run_system, AssertionError()))
     mended = scan(SHORT, out=tmp_path, resume=True)
     assert experiment.worst_error(mended) < 1.6
     assert mended.points[2:] == broken.points[2:]
 
 
+def test_a_warm_start_that_does_not_converge_is_redone_cold(tmp_path, monkeypatch):
+    counts, run_system = [], point_job.run_system
+
+    def only_cold_converges(*args, previous=None, **options):
+        result = run_system(*args, previous=previous, **options)
+        counts.append(result.evaluations.total)
+        return result.model_copy(update={"converged": previous is None})
+
+    monkeypatch.setattr(point_job, "run_system", only_cold_converges)
+    result = scan(SHORT, out=tmp_path)
+    assert (result.converged, len(counts), result.evaluations.total) == (True, 7, sum(counts))
+    assert scan(SHORT, out=tmp_path, resume=True) == result
+
+
 def test_an_interrupted_scan_resumes_to_the_unbroken_one(tmp_path, monkeypatch):
     interrupt = failing_at(25, lambda progress: None, KeyboardInterrupt())
     with monkeypatch.context() as patch:
-        patch.setattr(running, "run_system", partial(running.run_system, progress=interrupt))
+        patch.setattr(point_job, "run_system", partial(point_job.run_system, progress=interrupt))
         with pytest.raises(KeyboardInterrupt):
             scan(SHORT, out=tmp_path)
     assert "pending" in statuses(load_scan(tmp_path))
