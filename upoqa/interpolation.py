@@ -78,13 +78,13 @@ def _invert(matrix: Floats, inverse: Floats) -> bool:
 
 
 @kernel
-def lagrange_values(model: Model, point: Floats) -> tuple[Floats, float, float]:
+def lagrange_values(model: Model, point: Floats, checked: bool) -> tuple[Floats, float, float]:
     """Powell's H w and beta for a new point, and an estimate of the rounding error in H w.
 
     Entry 1 + n + j of H w is the value of the j-th Lagrange function.
     """
     column = _column(model, point)
-    solution, error = _solve(model, column)
+    solution, error = _solve(model, column) if checked else (times(model.inverse, column), 0.0)
     y = _offset(model, point)
     return solution, 0.5 * dot(y, times(model.metric, y)) ** 2 - dot(column, solution), error
 
@@ -105,9 +105,11 @@ def replace(
     alpha, tau, sigma = model.inverse[t, t], solution[t], denominator(model, j, solution, beta)
     old, rest = scaled(1.0, model.inverse[t]), scaled(-1.0, solution)
     rest[t] += 1.0
+    inverse = model.inverse
     for k in range(old.size):
-        add(model.inverse[k], (alpha * rest[k] + tau * old[k]) / sigma, rest)
-        add(model.inverse[k], (tau * rest[k] - beta * old[k]) / sigma, old)
+        of_rest, of_old = (alpha * rest[k] + tau * old[k]) / sigma, (tau * rest[k] - beta * old[k]) / sigma
+        for column in range(old.size):
+            inverse[k, column] += of_rest * rest[column] + of_old * old[column]
     _interpolate(model, j, point, value, tune)
 
 

@@ -94,11 +94,8 @@ def add_outer(matrix: Floats, factor: float, left: Floats, right: Floats) -> Non
 @kernel
 def add_outers(matrix: Floats, factors: Floats, rows: Floats) -> None:
     """matrix += sum_k factors[k] * outer(rows[k], rows[k]), through BLAS."""
-    weighted = np.empty((rows.shape[1], factors.size))
-    for j in range(rows.shape[1]):
-        for k in range(factors.size):
-            weighted[j, k] = factors[k] * rows[k, j]
-    total = np.dot(weighted, rows)
-    for i in range(matrix.shape[0]):
-        for j in range(matrix.shape[1]):
-            matrix[i, j] += 0.5 * (total[i, j] + total[j, i])
+    weighted = np.empty(rows.shape)
+    for k in range(factors.size):
+        for j in range(rows.shape[1]):
+            weighted[k, j] = factors[k] * rows[k, j]
+    add(matrix.reshape(matrix.size), 1.0, np.dot(rows.T, weighted).reshape(matrix.size))

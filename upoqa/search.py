@@ -189,7 +189,10 @@ def _point_counts(progress: Progress) -> tuple[Ints, Ints]:
     n, options = progress.problem.sizes, progress.options
     full = (n + 1) * (n + 2) // 2
     first = (2 * n + 1, np.minimum(full, 3 * n + 1), full)[int(options.noise_level)]
-    grown = np.minimum(full, np.maximum((T.cap * n + 1).astype(np.int64), int(T.capmin)))
+    grown = np.minimum(
+        full,
+        np.maximum(np.minimum(T.cap * n + 1, np.maximum(2 * n + 1, 150)).astype(np.int64), int(T.capmin)),
+    )
     capacity = first if options.algorithm == "paper" else np.maximum(first, grown)
     given = progress.point_counts
     return np.where(given, given, first), np.where(given, given, capacity)

@@ -6,7 +6,7 @@ import types
 import numpy as np
 
 K = dict(
-    floor=0.03,
+    floor=0.1,
     power=1.0,
     grad=0.0,
     thlo=1.0,
@@ -25,13 +25,13 @@ K = dict(
     cut=1e9,
 )
 P = dict(
-    work=100,
+    work=20,
     gain=1e-3,
     gap=1e-2,
     cap=3.0,
     capmin=28,
-    far=2.0,
-    farrho=2.0,
+    far=4.0,
+    farrho=10.0,
     shorts=3,
     wait=1,
     culprit=0.0,

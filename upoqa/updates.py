@@ -70,14 +70,14 @@ def _offer(
         farthest = max(farthest, distance(model.points[j], centre))
     if nearest == 0:
         return True
-    solution, beta, error = lagrange_values(model, point)
+    solution, beta, error = lagrange_values(model, point, m < 100 or models.age[i] % 8 == 0)
     drifted = distance(model.base, centre) > 10 * max(nearest, resolution)
-    outdated = models.adaptive and m < (n + 1) * (n + 2) // 2 and models.age[i] >= tune[5] * n
+    outdated = models.adaptive and m < (n + 1) * (n + 2) // 2 and models.age[i] >= tune[5] * n + n * n / 150
     if models.age[i] > 0 and (drifted or outdated or not error < LARGEST_ERROR):
         models.age[i] = 0
         if not rebuild(model, centre, models.adaptive, tune):
             return False
-        solution, beta, error = lagrange_values(model, point)
+        solution, beta, error = lagrange_values(model, point, m < 1 << 60)
     if not error < 0.1:
         return False
     beta = max(beta, 0.0)
