@@ -8,6 +8,8 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from threadpoolctl import threadpool_limits
+
 from qvqa import spending
 from qvqa.backends.connection import Supplied
 from qvqa.backends.factory import connect
@@ -104,16 +106,7 @@ def _run(
         ", ".join(type(part).__name__ for part in supplied or () if part is not None),
     )
     with stored.locked(folder):
-        if (folder / stored.SCAN).exists():
-            raise InputError(f"{folder}: holds a scan. Choose another folder.")
-        if not (begun := stored.holds_run(folder)):
-            system = stored.begin(folder, build(), config, primitives)
-        elif resume:
-            system = stored.reopen(folder, config, primitives)
-        else:
-            raise InputError(
-                f"{folder}: holds an earlier run. Resume it (--resume), or choose another folder."
-            )
+        system, begun = stored.open_run(folder, build, config, primitives, resume)
         with closing(Journal(folder / stored.JOURNAL, ledger, begun)) as journal:
             _note_raised_budget(config, ledger)
             if ledger.notes.get("finished") and (folder / RESULT).exists():
@@ -145,7 +138,7 @@ def _solve(
     with closing(connect(system, config, ledger, supplied)) as connection:
         backend = connection.backend
         if journal is not None:
-            backend = JournalledBackend(backend, journal, sync=connection.hardware)
+            backend = JournalledBackend(backend, journal, connection.paid)
         noted = ledger.remember("budgets", lambda: [spending.first_budget(system, config, connection)])
         budgets = [Budget(*budget) for budget in noted]
         for warning in (warnings := depth_warnings(system, config, connection)):
@@ -156,7 +149,9 @@ def _solve(
                 system, budget.set_in(config), backend, previous=start or previous, progress=progress
             )
 
-        result = spending.spend(budgets, connection, ledger, solve_within)
+        # The number of threads changes BLAS's rounding, and with it the course that a resume must retrace.
+        with threadpool_limits(1, user_api="blas"):
+            result = spending.spend(budgets, connection, ledger, solve_within)
     settings = budgets[-1].set_in(config).backend.model_dump(mode="json")
     if supplied is None:
         settings["device"] = connection.device

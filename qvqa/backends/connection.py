@@ -28,5 +28,6 @@ class Connection:
     hardware: bool = (
         False  # or what may stand for it: there is always a budget, with a reserve for failed jobs
     )
+    paid: bool = False  # its answers cannot be had again for nothing
     jobs_per_batch: int = 1
     close: Callable[[], None] = lambda: None

@@ -81,6 +81,7 @@ def _runtime(problem: QubitProblem, settings: BackendConfig, ledger: Ledger) -> 
         device.name,
         devices.error_rates(device.target),
         hardware=True,
+        paid=dispatcher.paid,
         jobs_per_batch=1 if sampler is None else 2,
         close=mode.close,
     )

@@ -52,6 +52,7 @@ def connect_supplied(
         None if device is None else device.name,
         None if device is None else devices.error_rates(device.target),
         hardware=True,
+        paid=dispatcher.paid,
         jobs_per_batch=1 if sampler is None else 2,
     )
 

@@ -69,4 +69,6 @@ def bit_masks(rows: NDArray[np.bool_]) -> Integers:
 def _jordan_wigner(operator: FermionicOp, n_orbitals: int) -> SparsePauliOp:
     if not len(operator):
         return constant(0.0, 2 * n_orbitals)
-    return JordanWignerMapper().map(operator, register_length=2 * n_orbitals)
+    # Nature's order follows the hashes of strings. It would change the rounding from process to process.
+    ordered = FermionicOp(dict(sorted(operator.items())), num_spin_orbitals=2 * n_orbitals, validate=False)
+    return JordanWignerMapper().map(ordered)

@@ -2,8 +2,8 @@
 
 import hashlib
 import json
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -61,16 +61,26 @@ def holds_run(folder: Path) -> bool:
     return (folder / RESULT).exists() or holds_work(folder / JOURNAL)
 
 
-def begin(folder: Path, system: System, config: Config, primitives: str) -> System:
-    """Stores the problem, and returns the system as a resumed run will read it."""
-    save_system(folder / _INTEGRALS, system)
+def open_run(
+    folder: Path, build: Callable[[], System], config: Config, primitives: str, resume: bool
+) -> tuple[System, bool]:
+    """The system as the folder stores it, and whether the run there is being resumed."""
+    if (folder / SCAN).exists():
+        raise InputError(f"{folder}: holds a scan. Choose another folder.")
+    if holds_run(folder):
+        if not resume:
+            raise InputError(
+                f"{folder}: holds an earlier run. Resume it (--resume), or choose another folder."
+            )
+        check_manifest(folder, config, primitives)
+        return load_system(folder / _INTEGRALS), True
+    if resume and (folder / JOURNAL).exists():
+        with suppress(InputError):  # nothing was measured, so another problem may take the folder
+            check_manifest(folder, config, primitives)
+            return load_system(folder / _INTEGRALS), False
+    save_system(folder / _INTEGRALS, build())
     write_manifest(folder, config, primitives)
-    return load_system(folder / _INTEGRALS)
-
-
-def reopen(folder: Path, config: Config, primitives: str) -> System:
-    check_manifest(folder, config, primitives)
-    return load_system(folder / _INTEGRALS)
+    return load_system(folder / _INTEGRALS), False
 
 
 def write_manifest(folder: Path, config: Config, primitives: str = "") -> None:

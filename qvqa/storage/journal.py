@@ -1,24 +1,27 @@
 """Keeps every answer of a backend. The method is deterministic, so replaying them retraces a run."""
 
 import json
+import logging
 import struct
-import zlib
-from collections import deque
 from collections.abc import Sequence
 from itertools import chain
 from pathlib import Path
 
 from qvqa.backends.ledger import Ledger
 from qvqa.errors import InputError
-from qvqa.measurements import Backend, Estimate, Overlap, Query
+from qvqa.measurements import Backend, Estimate, Query
 from qvqa.storage.files import reading
+from qvqa.storage.fingerprint import Fingerprint, fingerprint
 from qvqa.storage.records import Appender, Record, read_records
 
-_VALUES, _ESTIMATES, _LEDGER = b"V", b"E", b"L"
-_FINGERPRINT = struct.Struct("<I")
-_TOTALS = struct.Struct("<IQd")  # the fingerprint, and the jobs and shots so far
+_VALUES, _ESTIMATES, _LEDGER, _FORK = b"V", b"E", b"L", b"F"
+_FINGERPRINT = struct.Struct("<Id")
+_TOTALS = struct.Struct("<IdQd")  # the fingerprint, then the jobs and shots so far
 _ESTIMATE = struct.Struct("<ddd")
 _LEDGER_FIELDS = ("jobs", "shots", "in_flight", "notes")
+_ROUNDING = {_VALUES: 1e-8, _ESTIMATES: 1e-5}  # radians; far below an optimizer's last step, or shot noise
+
+logger = logging.getLogger(__name__)
 
 
 def holds_work(path: Path) -> bool:
@@ -34,7 +37,8 @@ class Journal:
 
     def __init__(self, path: Path, ledger: Ledger, resume: bool) -> None:
         self._path, self._ledger = path, ledger
-        self._stored: deque[Record] = deque()
+        self._stored: list[Record] = []
+        self._replayed = 0
         records, end = read_records(path) if resume else ([], None)
         with reading(path):
             for record in records:
@@ -43,19 +47,22 @@ class Journal:
         self._file = Appender(path, end)
         ledger.save = self._save_ledger
 
-    def answer(self, backend: Backend, queries: Sequence[Query], sync: bool) -> list[Estimate]:
-        fingerprint = _fingerprint(queries)
-        if self._stored:
-            return self._replay(fingerprint)
+    def answer(self, backend: Backend, queries: Sequence[Query], paid: bool) -> list[Estimate]:
+        asked = fingerprint(queries)
+        if self._replayed < len(self._stored):
+            kind, content = record = self._stored[self._replayed]
+            if asked.matches(Fingerprint(*_FINGERPRINT.unpack_from(content)), _ROUNDING[kind]):
+                self._replayed += 1
+                return _estimates(record)
+            self._fork(paid)
         estimates = backend.measure(queries)
         if backend.noisy:
-            totals = _TOTALS.pack(fingerprint, self._ledger.jobs, self._ledger.shots)
-            self._file.append(
-                _ESTIMATES, totals + struct.pack(f"<{3 * len(estimates)}d", *chain(*estimates)), sync
-            )
+            totals = _TOTALS.pack(*asked, self._ledger.jobs, self._ledger.shots)
+            numbers = struct.pack(f"<{3 * len(estimates)}d", *chain(*estimates))
+            self._file.append(_ESTIMATES, totals + numbers, sync=paid)
         else:
-            values = [estimate.value for estimate in estimates]
-            self._file.append(_VALUES, struct.pack(f"<I{len(values)}d", fingerprint, *values))
+            values = struct.pack(f"<{len(estimates)}d", *(estimate.value for estimate in estimates))
+            self._file.append(_VALUES, _FINGERPRINT.pack(*asked) + values)
         return estimates
 
     def close(self) -> None:
@@ -67,23 +74,31 @@ class Journal:
             for name in _LEDGER_FIELDS:
                 setattr(self._ledger, name, state[name])
             return
-        self._stored.append(record)
-        if record.kind == _ESTIMATES:
-            _, self._ledger.jobs, shots = _TOTALS.unpack_from(record.content)
-            self._ledger.shots = int(shots)
+        if record.kind == _FORK:
+            del self._stored[int(record.content) :]
+            self._ledger.jobs = self._ledger.shots = 0
+        else:
+            self._stored.append(record)
+        if self._stored and self._stored[-1].kind == _ESTIMATES:
+            *_, jobs, shots = _TOTALS.unpack_from(self._stored[-1].content)
+            self._ledger.jobs, self._ledger.shots = jobs, int(shots)
 
-    def _replay(self, fingerprint: int) -> list[Estimate]:
-        kind, content = self._stored.popleft()
-        if _FINGERPRINT.unpack_from(content)[0] != fingerprint:
+    def _fork(self, paid: bool) -> None:
+        """The run has left its stored course. A simulator computes the rest again, but no device may."""
+        parting = (
+            f"{self._path}: batch {self._replayed + 1} of {len(self._stored)} answers other questions than "
+            "the run now asks"
+        )
+        if paid:
             raise InputError(
-                f"{self._path}: batch {self._ledger.batches - len(self._stored)} answers other questions "
-                "than the run now asks, so it cannot be retraced. Resume it with the library versions in "
-                "run.json on the same kind of machine, or start a new run in another folder."
+                f"{parting}. Resume it on the machine where it began, with the library versions in run.json, "
+                "or start a new run in another folder."
             )
-        if kind == _VALUES:
-            return [Estimate(*value) for value in struct.iter_unpack("<d", content[_FINGERPRINT.size :])]
-        stored = _ESTIMATE.iter_unpack(content[_TOTALS.size :])
-        return [Estimate(value, std, int(shots)) for value, std, shots in stored]
+        logger.warning("%s, as on another machine or version. The rest is computed again.", parting)
+        record = Record(_FORK, str(self._replayed).encode())
+        self._file.append(*record)
+        self._restore(record)
+        self._ledger.batches = self._replayed
 
     def _save_ledger(self) -> None:
         state = {name: getattr(self._ledger, name) for name in _LEDGER_FIELDS}
@@ -91,28 +106,21 @@ class Journal:
 
 
 class JournalledBackend:
-    """Answers from the journal, then from the backend. `sync` waits for the disk."""
+    """Answers from the journal while it lasts, then from the backend."""
 
-    def __init__(self, backend: Backend, journal: Journal, sync: bool) -> None:
-        self._backend, self._journal, self._sync = backend, journal, sync
+    def __init__(self, backend: Backend, journal: Journal, paid: bool) -> None:
+        self._backend, self._journal, self._paid = backend, journal, paid
         self.noisy, self.signed_overlaps = backend.noisy, backend.signed_overlaps
 
     def shots(self, query: Query) -> int:
         return self._backend.shots(query)
 
     def measure(self, queries: Sequence[Query]) -> list[Estimate]:
-        return self._journal.answer(self._backend, queries, self._sync)
+        return self._journal.answer(self._backend, queries, self._paid)
 
 
-def _fingerprint(queries: Sequence[Query]) -> int:
-    # Python hashes numbers and tuples of them alike in every process.
-    parts: list[object] = []
-    checksum = 0
-    for query in queries:
-        if isinstance(query, Overlap):
-            parts.append((query.bra.ansatz, query.ket.ansatz, query.signed, query.samples))
-            checksum = zlib.crc32(query.bra.parameters.tobytes() + query.ket.parameters.tobytes(), checksum)
-        else:
-            parts.append((query.state.ansatz, query.observable, query.samples))
-            checksum = zlib.crc32(query.state.parameters.tobytes(), checksum)
-    return hash((checksum, *parts)) & 0xFFFFFFFF
+def _estimates(record: Record) -> list[Estimate]:
+    if record.kind == _VALUES:
+        return [Estimate(*value) for value in struct.iter_unpack("<d", record.content[_FINGERPRINT.size :])]
+    stored = _ESTIMATE.iter_unpack(record.content[_TOTALS.size :])
+    return [Estimate(value, std, int(shots)) for value, std, shots in stored]

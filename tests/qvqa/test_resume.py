@@ -6,15 +6,19 @@ import os
 import shutil
 import subprocess
 import sys
+from contextlib import closing
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
 from qvqa import running
+from qvqa.ansatz import Ansatz, Rotation, Trial
 from qvqa.backends.ledger import Ledger
 from qvqa.config import load_config
 from qvqa.errors import InputError, RunError
+from qvqa.measurements import Estimate, Expectation
 from qvqa.running import run
 from qvqa.storage import load_result
 from qvqa.storage.files import load_system
@@ -144,12 +148,28 @@ def test_damage_inside_the_journal_is_refused_and_left_alone(tmp_path):
     assert journal.read_bytes() == damaged
 
 
-def test_answers_to_other_questions_are_not_replayed(tmp_path):
+def test_answers_to_other_questions_are_not_replayed(tmp_path, caplog, measured):
     config = interrupted(tmp_path / "a")
     interrupted(tmp_path / "b", [*NOISELESS, "method.seed=1"])
     shutil.copy(tmp_path / "b" / "journal.bin", tmp_path / "a")
-    with pytest.raises(InputError, match="batch 1 answers other questions"):
-        run(config, out=tmp_path / "a", resume=True)
+    assert run(config, out=tmp_path / "a", resume=True) == run(config)
+    assert "answers other questions" in caplog.text
+    (tmp_path / "a" / "result.json").unlink()
+    measured.clear()
+    run(config, out=tmp_path / "a", resume=True)
+    assert not measured
+
+
+def test_a_paid_answer_is_replayed_through_rounding_but_never_dropped(tmp_path):
+    def answer(angle, resume=True):
+        query = Expectation(Trial(Ansatz(2, ((0b0101, 1.0),), (Rotation((0,), (1,), 0),)), np.array([angle])))
+        backend = SimpleNamespace(noisy=True, measure=lambda _: [Estimate(angle, 0.1, 7)])
+        with closing(Journal(tmp_path / "journal.bin", Ledger(), resume)) as journal:
+            return journal.answer(backend, [query], paid=True)
+
+    assert answer(0.3, resume=False) == answer(0.3 + 1e-12) == [(0.3, 0.1, 7)]
+    with pytest.raises(InputError, match="batch 1 of 1 answers other questions"):
+        answer(0.301)
 
 
 @pytest.mark.parametrize(
@@ -242,7 +262,7 @@ def test_a_newer_format_and_a_damaged_file_are_refused(tmp_path, name):
 
 def test_the_journal_takes_about_a_number_for_each_evaluation(tmp_path):
     spent = run(load_config("h2", NOISELESS), out=tmp_path).evaluations
-    assert (tmp_path / "journal.bin").stat().st_size < 500 + 8 * spent.total + 13 * spent.batches
+    assert (tmp_path / "journal.bin").stat().st_size < 500 + 8 * spent.total + 21 * spent.batches
 
 
 def test_a_run_stored_in_format_1_still_opens(tmp_path):
