@@ -38,7 +38,7 @@ def _compile_notice(console: Console) -> Iterator[None]:
 
         def on_start(self, _: Any) -> None:
             if not self.given:
-                console.print("Compiling kernels. This happens once; later runs start at once.")
+                console.print("Compiling kernels, which can take a minute. Later runs reuse them.")
             self.given = True
 
         def on_end(self, _: Any) -> None:

@@ -1,4 +1,5 @@
 import json
+from pathlib import Path
 
 import pytest
 from hypothesis import HealthCheck, given, settings
@@ -156,6 +157,11 @@ def test_an_unknown_example_gets_a_suggestion():
 def test_examples_load_and_survive_json(name):
     config = load_config(name)
     assert load_config(json.loads(config.model_dump_json())) == config
+
+
+def test_every_key_is_documented():
+    page = (Path(__file__).parents[2] / "docs/config.md").read_text()
+    assert [key for key in KEYS if f"`{key.partition('.')[2]}`" not in page] == []
 
 
 KEYS = [
