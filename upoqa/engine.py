@@ -17,7 +17,7 @@ def run_engine(progress: Progress) -> Asking[Status]:
         return Status.CONVERGED
     search = Search(progress, x, funs)
     yield from search.renew_broken_sets()
-    progress.derivatives = lambda: search.overall.derivatives(search.models, progress.x, progress.funs)
+    progress.derivatives = search.derivatives
     progress.check_limits()
     restarts = Restarts(search)
     short_steps = late_changes = 0

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from upoqa.kernel import add, difference, dot, kernel, times
+from upoqa.kernel import add, assign, difference, dot, kernel, times
 from upoqa.problem import Problem, offsets
 from upoqa.request import Floats, Ints
 
@@ -43,6 +43,14 @@ class Model(NamedTuple):
     mapped: Floats  # the rows M y_j
     system: Floats
     inverse: Floats
+
+
+class Expansion(NamedTuple):
+    """Every element's gradient and Hessian at the iterate, one after another."""
+
+    gradients: Floats
+    hessians: Floats
+    starts: Ints  # of the Hessians
 
 
 CONSTANT, SCALE = 0, 1
@@ -119,3 +127,13 @@ def gradient_at(model: Model, point: Floats) -> Floats:
     gradient = times(model.hessian, difference(point, model.base))
     add(gradient, 1.0, model.gradient)
     return gradient
+
+
+@kernel
+def expand(models: Models, x: Floats, expansion: Expansion) -> None:
+    for i in range(models.held.size):
+        model = view(models, i)
+        gradient = gradient_at(model, own(models, i, x))
+        assign(expansion.gradients[models.starts[i] : models.starts[i + 1]], 1.0, gradient)
+        hessian = expansion.hessians[expansion.starts[i] : expansion.starts[i + 1]]
+        assign(hessian, 1.0, model.hessian.reshape(hessian.size))

@@ -8,9 +8,10 @@ from scipy import sparse
 from upoqa.barrier import interior_point
 from upoqa.envelope import find_envelope
 from upoqa.kernel import dot, kernel, times
-from upoqa.models import Models, gradient_at, own, view
+from upoqa.models import Expansion
 from upoqa.objective import Objective
 from upoqa.options import Options
+from upoqa.problem import offsets
 from upoqa.projection import Region
 from upoqa.request import Floats, Ints
 from upoqa.subproblem import SMALL_GAIN, Quadratic, decrease, projected_gradient, spherical_step
@@ -23,7 +24,8 @@ class OverallModel:
     def __init__(self, objective: Objective, options: Options) -> None:
         self.objective, self.options = objective, options
         problem = objective.problem
-        n = problem.n
+        n, squares = problem.n, offsets(problem.sizes**2)
+        self.expansion = Expansion(np.zeros(problem.variables.size), np.zeros(squares[-1]), squares)
         entries = np.concatenate([(indices[:, None] * n + indices).ravel() for indices in problem.coords])
         distinct, self._places = np.unique(entries, return_inverse=True)
         self._indices = distinct % n
@@ -36,30 +38,32 @@ class OverallModel:
         self._variables = np.append(problem.variables, self._free)
         self._free_radius = 0.0
 
-    def quadratic(self, models: Models, x: Floats, funs: Floats) -> Quadratic:
+    def quadratic(self, x: Floats, funs: Floats) -> Quadratic:
         """The second-order expansion of f_0 + sum_i w_i h_i(m_i) at `x`."""
         gradient, data = np.zeros(x.size), np.zeros(self._indices.size)
-        _assemble(models, x, *self.objective.slopes(funs), self._places, gradient, data)
+        model = Quadratic(gradient, data, self._indices, self._indptr)
+        slopes = self.objective.slopes(funs)
+        _assemble(self.expansion, self._starts, self._variables, *slopes, self._places, model)
         if self.objective.extra_fun is None:
-            return Quadratic(gradient, data, self._indices, self._indptr)
+            return model
         extra_gradient, extra_hessian = self.objective.extra_derivatives(x)
         hessian = self._sparse(data) + (extra_hessian + extra_hessian.T) / 2
         hessian.sort_indices()
         indices, indptr = hessian.indices.astype(np.int64), hessian.indptr.astype(np.int64)
         return Quadratic(gradient + extra_gradient, hessian.data, indices, indptr)
 
-    def derivatives(self, models: Models, x: Floats, funs: Floats) -> tuple[Floats, Any]:
+    def derivatives(self, x: Floats, funs: Floats) -> tuple[Floats, Any]:
         """The gradient and the sparse Hessian at `x`."""
-        model = self.quadratic(models, x, funs)
+        model = self.quadratic(x, funs)
         return model.gradient, sparse.csr_array(model[1:], shape=(x.size, x.size), copy=True)
 
-    def step(self, models: Models, x: Floats, funs: Floats, radii: Floats) -> tuple[Floats, Floats]:
+    def step(self, x: Floats, funs: Floats, radii: Floats) -> tuple[Floats, Floats]:
         """A trust-region step, and the change that each element's model predicts along it."""
-        model = self.quadratic(models, x, funs)
+        model = self.quadratic(x, funs)
         step = self._solve(model, radii)
         if not np.isfinite(step).all():
             step = np.zeros(x.size)
-        changes = _changes(models, x, step)
+        changes = self.changes(step)
         if self.objective.xforms or self.objective.extra_fun is not None:
             # The white boxes are free to evaluate, so their own nonlinearity need not cost a failed step.
             value = self.objective.value(x, funs)
@@ -67,13 +71,14 @@ class OverallModel:
                 if value - self.objective.value(x + step, funs + changes) >= 0.1 * decrease(model, step):
                     break
                 step = step / 2
-                changes = _changes(models, x, step)
+                changes = self.changes(step)
         if self._free.size:
             self._free_radius = 2 * np.abs(step[self._free]).max()
         return step, changes
 
-    def changes(self, models: Models, x: Floats, step: Floats) -> Floats:
-        return _changes(models, x, step)
+    def changes(self, step: Floats) -> Floats:
+        problem = self.objective.problem
+        return _changes(self.expansion, problem.starts, step[problem.variables])
 
     def _solve(self, model: Quadratic, radii: Floats) -> Floats:
         if self.options.tr_shape == "spherical":
@@ -103,23 +108,23 @@ class OverallModel:
 
 @kernel
 def _assemble(
-    models: Models, x: Floats, first: Floats, second: Floats, places: Ints, gradient: Floats, data: Floats
+    expansion: Expansion, starts: Ints, variables: Ints, first: Floats, second: Floats, places: Ints, model: Quadratic
 ) -> None:
-    entry = 0
     for i in range(first.size):
-        model = view(models, i)
-        slope = gradient_at(model, own(models, i, x))
+        slope, entry = expansion.gradients[starts[i] : starts[i + 1]], expansion.starts[i]
         for j in range(slope.size):
-            gradient[models.variables[models.starts[i] + j]] += first[i] * slope[j]
+            model.gradient[variables[starts[i] + j]] += first[i] * slope[j]
             for k in range(slope.size):
-                data[places[entry]] += first[i] * model.hessian[j, k] + second[i] * slope[j] * slope[k]
+                curvature = first[i] * expansion.hessians[entry] + second[i] * slope[j] * slope[k]
+                model.data[places[entry]] += curvature
                 entry += 1
 
 
 @kernel
-def _changes(models: Models, x: Floats, step: Floats) -> Floats:
-    changes = np.empty(models.held.size)
+def _changes(expansion: Expansion, starts: Ints, steps: Floats) -> Floats:
+    changes = np.empty(starts.size - 1)
     for i in range(changes.size):
-        model, s = view(models, i), own(models, i, step)
-        changes[i] = dot(gradient_at(model, own(models, i, x)), s) + 0.5 * dot(s, times(model.hessian, s))
+        s = steps[starts[i] : starts[i + 1]]
+        hessian = expansion.hessians[expansion.starts[i] : expansion.starts[i + 1]].reshape((s.size, s.size))
+        changes[i] = dot(expansion.gradients[starts[i] : starts[i + 1]], s) + 0.5 * dot(s, times(hessian, s))
     return changes

@@ -1,12 +1,13 @@
 """The state of a trust-region search, and the moves that the main loop is made of."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from upoqa.geometry import farthest_points, geometry_points
-from upoqa.models import allocate
+from upoqa.memory import allocate_memory, remember, sharpen
+from upoqa.models import Expansion, allocate, expand
 from upoqa.overall import OverallModel
 from upoqa.problem import offsets
 from upoqa.radii import adjust, score
@@ -38,6 +39,7 @@ class Search:
         self.paper = self.options.algorithm == "paper"
         self.first_counts, capacity = _point_counts(progress)
         self.models = allocate(self.problem, self.first_counts, capacity, not self.paper)
+        self.memory = allocate_memory(self.problem, not self.paper and not self.options.noise_level)
         self.overall = OverallModel(self.objective, self.options)
         self.resolution = max(float(self.options.radius_init), self.finest())
         self.radii = np.full(self.problem.q, self.resolution)
@@ -58,6 +60,9 @@ class Search:
         radii = np.maximum(self.radii, self.finest())
         batch, values = yield from sample_sets(self.progress, elements, self.first_counts, self.x, radii)
         x, funs = self.x, self.funs
+        self.memory.held[elements] = 0
+        remember(self.memory, self.models, *problem.at(x, self.broken)[:2], funs[elements], x)
+        remember(self.memory, self.models, batch.elements, batch.points, values, x)
         self.move_to(*best_known_point(self.progress, x, funs, batch, values))
         rows = offsets(np.bincount(batch.elements, minlength=problem.q))
         starts = offsets(problem.sizes[batch.elements])[rows]
@@ -76,7 +81,19 @@ class Search:
 
     def propose(self) -> tuple[Floats, Floats]:
         """The trust-region step, and each element's predicted change."""
-        return self.overall.step(self.models, self.x, self.funs, self.radii)
+        expand(self.models, self.x, self.overall.expansion)
+        sharpen(self.overall.expansion, self.memory, self.models, self.x, self.funs, self.radii)
+        return self.overall.step(self.x, self.funs, self.radii)
+
+    def derivatives(self) -> tuple[Floats, Any]:
+        """The models' gradient and sparse Hessian at the best point."""
+        x, funs = self.progress.x, self.progress.funs
+        held = self.overall.expansion
+        self.overall.expansion = Expansion(held.gradients.copy(), held.hessians.copy(), held.starts)
+        expand(self.models, x, self.overall.expansion)
+        found = self.overall.derivatives(x, funs)
+        self.overall.expansion = held
+        return found
 
     def is_short(self, step: Floats) -> bool:
         if self.options.tr_shape == "spherical":
@@ -93,7 +110,7 @@ class Search:
         trial, values = yield from evaluate_step(problem, x, funs, step, asked)
         if not np.array_equal(trial, x + step):
             step = trial - x
-            changes = self.overall.changes(self.models, x, step)
+            changes = self.overall.changes(step)
         terms, extra = objective.terms(funs), objective.extra(x) - objective.extra(trial)
         predicted, actual = terms - objective.terms(funs + changes), terms - objective.terms(values)
         expected, gain = float(predicted.sum()) + extra, float(actual.sum()) + extra
@@ -132,6 +149,7 @@ class Search:
             raise Stop(Status.UNBOUNDED)
 
     def learn(self, batch: Batch, values: Floats, leaving: Ints) -> None:
+        remember(self.memory, self.models, batch.elements, batch.points, values, self.x)
         learn(
             self.models,
             batch.elements,

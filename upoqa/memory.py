@@ -1,0 +1,115 @@
+"""Sharper derivatives for small elements, from the points that their interpolation sets have no room for.
+
+A quadratic through distant points mistakes third and fourth derivatives for first and second ones. So each
+small element remembers its nearest points, and the least polynomial of higher degree through the model's
+errors there corrects the gradient and the Hessian. This is kernel regression with sum_d w_d (y . z)^d.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from upoqa.kernel import add, add_outer, assign, distance, dot, kernel
+from upoqa.models import Expansion, Models, own, value_at, view
+from upoqa.problem import Problem, offsets
+from upoqa.request import Floats, Ints
+from upoqa.tune import T
+
+
+class Memory(NamedTuple):
+    points: Floats
+    values: Floats
+    rows: Ints  # where each element's values start
+    blocks: Ints  # where its points start
+    held: Ints
+
+
+def allocate_memory(problem: Problem, wanted: bool) -> Memory:
+    n = problem.sizes
+    quartic = (n + 1) * (n + 2) * (n + 3) * (n + 4) // 24
+    capacity = np.where(wanted & (0 < n) & (n <= T.nsmall), np.minimum(quartic + int(T.kextra), int(T.kmax)), 0)
+    rows, blocks = offsets(capacity), offsets(capacity * n)
+    return Memory(np.zeros(blocks[-1]), np.zeros(rows[-1]), rows, blocks, np.zeros(problem.q, dtype=np.int64))
+
+
+@kernel
+def remember(
+    memory: Memory, models: Models, elements: Ints, points: Floats, values: Floats, x: Floats
+) -> None:
+    """Keep a batch's finite values, each in the place of its element's farthest point once that is full."""
+    end = 0
+    for k in range(elements.size):
+        i = elements[k]
+        n, capacity = models.starts[i + 1] - models.starts[i], memory.rows[i + 1] - memory.rows[i]
+        end += n
+        if capacity == 0 or not np.isfinite(values[k]):
+            continue
+        kept = memory.points[memory.blocks[i] : memory.blocks[i + 1]].reshape((capacity, n))
+        place = memory.held[i]
+        if place == capacity:
+            centre, farthest = own(models, i, x), -1.0
+            for j in range(capacity):
+                if distance(kept[j], centre) > farthest:
+                    place, farthest = j, distance(kept[j], centre)
+        else:
+            memory.held[i] += 1
+        assign(kept[place], 1.0, points[end - n : end])
+        memory.values[memory.rows[i] + place] = values[k]
+
+
+@kernel
+def sharpen(expansion: Expansion, memory: Memory, models: Models, x: Floats, funs: Floats, radii: Floats) -> None:
+    """Correct the expansion of each element that remembers more points than it interpolates."""
+    tune = models.tune
+    for i in range(funs.size):
+        count = memory.held[i]
+        if count <= models.held[i]:
+            continue
+        model, centre = view(models, i), own(models, i, x)
+        n = centre.size
+        kept = memory.points[memory.blocks[i] : memory.blocks[i] + count * n].reshape((count, n))
+        y, errors, m, length = np.empty((count, n)), np.empty(count), 0, 0.0
+        offset = funs[i] - value_at(model, centre)
+        for j in range(count):
+            away = distance(kept[j], centre)
+            if 0 < away < tune[17] * radii[i]:
+                assign(y[m], 1.0, kept[j])
+                add(y[m], -1.0, centre)
+                errors[m] = memory.values[memory.rows[i] + j] - value_at(model, kept[j]) - offset
+                length = max(length, away)
+                m += 1
+        if m < models.held[i]:
+            continue
+        flat = y.reshape(y.size)
+        assign(flat[: m * n], 1 / length, flat)
+        if not _fit(y[:m], errors[:m], tune):
+            continue
+        gradient = expansion.gradients[models.starts[i] : models.starts[i + 1]]
+        hessian = expansion.hessians[expansion.starts[i] : expansion.starts[i + 1]].reshape((n, n))
+        for j in range(m):
+            add(gradient, tune[18] * errors[j] / length, y[j])
+            add_outer(hessian, 2 * tune[19] * errors[j] / length**2, y[j], y[j])
+
+
+@kernel
+def _fit(y: Floats, errors: Floats, tune: Floats) -> bool:
+    """Overwrite `errors` with the kernel's coefficients, by Cholesky's method. False if they are not finite."""
+    m = errors.size
+    factor = np.empty((m, m))
+    for j in range(m):
+        for k in range(j + 1):
+            t = dot(y[j], y[k])
+            entry = t * (tune[18] + t * (tune[19] + t * (1.0 + t * (tune[20] + t * (tune[21] + t * tune[22])))))
+            if k == j:
+                entry = entry * (1 + tune[23]) + tune[24] * t**5
+            for c in range(k):
+                entry -= factor[j, c] * factor[k, c]
+            factor[j, k] = entry * factor[k, k] if k < j else 1 / np.sqrt(entry)
+        for k in range(j):
+            errors[j] -= factor[j, k] * errors[k]
+        errors[j] *= factor[j, j]
+    for j in range(m - 1, -1, -1):
+        errors[j] *= factor[j, j]
+        for k in range(j):
+            errors[k] -= factor[j, k] * errors[j]
+    return bool(np.isfinite(dot(errors, errors)))
