@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 from scipy import optimize
 
-from experiments.cutest.problems import Problem
-from upoqa.solver import Solver
+from experiments.cutest.problems import Problem, load
+from upoqa import Solver
 
 DIFFERENCE_STEP = 1.49e-8
 
@@ -23,8 +23,8 @@ class Spent(Exception):
 class Trace:
     """The pairs (evaluations of the most-evaluated element, lowest value so far) of one run."""
 
-    def __init__(self, problem: Problem, seconds: float) -> None:
-        self.budget = max(1000 * problem.x0.size, 10_000)  # the paper's
+    def __init__(self, problem: Problem, seconds: float, budget: int | None) -> None:
+        self.budget = budget or max(1000 * problem.x0.size, 10_000)  # the paper's
         self.points = [(1, problem(problem.x0))]
         self.evaluations, self.ending = 0, "ended"
         self._deadline = time.process_time() + seconds
@@ -103,3 +103,11 @@ SOLVERS: dict[str, Callable[[Problem, Trace], None]] = {
     "lbfgs": lbfgs,
     "lbfgs-elements": lbfgs_elements,
 }
+
+
+def run(solver: str, name: str, seconds: float, budget: int | None = None) -> dict[str, Any]:
+    problem = load(name)
+    trace = Trace(problem, seconds, budget)
+    with contextlib.suppress(Spent), np.errstate(all="ignore"):
+        SOLVERS[solver](problem, trace)
+    return {"points": trace.points, "evaluations": trace.evaluations, "ending": trace.ending}
