@@ -1,11 +1,14 @@
-"""How large a problem each kind of backend takes."""
+"""How large a problem is taken, in all and on each kind of backend."""
 
 from math import comb
 
 MAX_ORBITALS = 31  # two spins of each must fit in the bits of one 64-bit determinant
 MAX_DETERMINANTS = 25_000
 MAX_ATOMS = 200
+MAX_BASIS_FUNCTIONS = 1000  # SCF beyond this takes days, whatever the active space
 MAX_FCIDUMP_ORBITALS = 128
+MAX_STATES = 100
+MAX_POINTS = 2000
 
 # Simulated circuits hold up to 4^n amplitudes of n orbitals, and a noisy one their square. A device needs the
 # Hamiltonian's n^4 Pauli strings.

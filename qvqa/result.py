@@ -1,8 +1,8 @@
 """A run's result, as attributes and as result.json."""
 
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
-from pydantic import BaseModel, ConfigDict
+from pydantic import BaseModel, ConfigDict, Field
 
 from qvqa.ansatz import Ansatz
 
@@ -77,7 +77,7 @@ class Result(Record):
     format_version: Literal[1] = 1
     converged: bool
     warnings: list[str]
-    states: list[State]
+    states: Annotated[list[State], Field(min_length=1)]
     evaluations: Evaluations
     overlaps: list[PairOverlap] = []
     spare_states: list[State] = []

@@ -1,31 +1,85 @@
-"""Runs the Python examples of each page, in order, and follows its links."""
+"""Runs the examples of each page, in order, and follows its links."""
 
 import re
 import runpy
+import shlex
 from pathlib import Path
 
 import pytest
+import typer.main
+from typer.testing import CliRunner
+
+from qvqa import load_config
+from qvqa.cli.commands import app
 
 ROOT = Path(__file__).parents[1]
 PAGES = {page.name: page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
+# The other pages' commands take minutes or need an account, so they are only parsed.
+PAGES_WITH_QUICK_COMMANDS = ["README.md", "command-line.md", "scans.md"]
 
 
-def examples(page):
-    return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.DOTALL | re.MULTILINE)
-
-
-@pytest.mark.parametrize("name", [name for name, page in PAGES.items() if examples(page)])
-def test_examples_run(name, tmp_path, monkeypatch):
+@pytest.fixture(autouse=True)
+def scratch(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    script = tmp_path / "page.py"
-    script.write_text("\n".join(examples(PAGES[name])), encoding="utf-8")
-    assert runpy.run_path(str(script), run_name="__main__").keys() & {"qvqa", "upoqa"}
 
 
-def test_links_lead_to_files():
-    links = [
-        page.parent / target
-        for page in PAGES.values()
-        for target in re.findall(r"\]\((?!https?:|#)([^)#\s]+)", page.read_text(encoding="utf-8"))
-    ]
-    assert [link for link in links if not link.exists()] == []
+def text_of(name):
+    return PAGES[name].read_text(encoding="utf-8")
+
+
+def blocks(name, language):
+    return re.findall(rf"^```(?:{language})\n(.*?)^```", text_of(name), re.DOTALL | re.MULTILINE)
+
+
+def commands(name):
+    lines = "".join(blocks(name, "sh|bash|console")).replace("\\\n", " ")
+    found = re.findall(r"^(?:\$ )?(?:\.venv/bin/)?qvqa (.*)", lines, re.MULTILINE)
+    return [shlex.split(line, comments=True) for line in found]
+
+
+@pytest.mark.parametrize("name", [name for name in PAGES if blocks(name, "python")])
+def test_python_examples_run(name):
+    Path("page.py").write_text("\n".join(blocks(name, "python")), encoding="utf-8")
+    assert runpy.run_path("page.py", run_name="__main__").keys() & {"qvqa", "upoqa"}
+
+
+@pytest.mark.parametrize("name", [name for name in PAGES if commands(name)])
+def test_commands_work(name):
+    for words in commands(name):
+        if name in PAGES_WITH_QUICK_COMMANDS and not re.search("ibm|--scheduler", " ".join(words)):
+            run = CliRunner().invoke(app, words, catch_exceptions=False)
+            assert run.exit_code == 0, (words, run.output)
+        else:
+            context = typer.main.get_command(app).commands[words[0]].make_context(words[0], words[1:])
+            load_config("h2-curve" if words[0] == "scan" else "h2", context.params.get("overrides") or ())
+
+
+@pytest.mark.parametrize("name", [name for name in PAGES if blocks(name, "toml")])
+def test_configs_load(name):
+    for text in blocks(name, "toml"):
+        molecule = "" if "[molecule]" in text else '\n[molecule]\natoms = "H 0 0 0; H 0 0 0.735"\n'
+        Path("page.toml").write_text(text + molecule, encoding="utf-8")
+        assert load_config("page.toml").geometries()
+
+
+def test_the_table_shown_is_the_one_printed():
+    (table,) = blocks("command-line.md", "text")
+    printed = CliRunner().invoke(app, ["run", "h2"], catch_exceptions=False).stdout
+    # The order and the signs of equal coefficients are left to rounding.
+    shown, found = ([line.split()[:6] for line in text.splitlines()[3:6]] for text in (table, printed))
+    assert shown == found
+
+
+def test_links_lead_to_files_and_headings():
+    broken = []
+    for name, page in PAGES.items():
+        for file, heading in re.findall(r"\]\((?!https?:)([^)#\s]*)#?([^)\s]*)\)", text_of(name)):
+            target = page.parent / file if file else page
+            if not target.exists() or (heading and heading not in anchors(target)):
+                broken.append(f"{name}: {file}#{heading}")
+    assert broken == []
+
+
+def anchors(page):
+    titles = re.findall(r"^#+ (.*)", page.read_text(encoding="utf-8"), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-") for title in titles}

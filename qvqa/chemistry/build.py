@@ -1,8 +1,9 @@
 """The steps from geometries to systems."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from pyscf import ao2mo, lib
@@ -17,12 +18,14 @@ from qvqa.chemistry.scf import lowest_solution
 from qvqa.chemistry.space import Space, choose_space
 from qvqa.config import Config
 from qvqa.config.electrons import check_electrons
+from qvqa.config.model import check_is_run
 from qvqa.errors import InputError, RunError
 from qvqa.readers.geometry import Geometry
 from qvqa.system import System
 
-# In bohr. The first admits coordinates rounded to six decimals, if the integrals then bear it out.
-TOLERANCES = (4e-6, 1e-10)
+T = TypeVar("T")
+
+_LOOSE, _STRICT = 4e-6, 1e-10  # bohr; the first admits coordinates rounded to six decimals
 
 
 class BrokenSymmetryError(RunError):
@@ -42,23 +45,25 @@ def build_system(config: Config) -> System:
     """The config's Hamiltonian. Whatever can be refused is refused before SCF."""
     if config.molecule.fcidump is not None:
         return dumped_system(Path(config.molecule.fcidump), config)
-    geometry, *others = config.geometries()
-    if others:
-        raise InputError(
-            f"The config describes {len(others) + 1} geometries. Use `qvqa scan`, or give a single geometry."
-        )
+    check_is_run(config)
+    (geometry,) = config.geometries()
     mol, space = plan(config, geometry)
     shape = centred(geometry.numbers, geometry.positions)
-    try:
-        solution = solve_shape(
-            mol, space, shape, largest_frames(geometry.numbers, shape[None], TOLERANCES[0])
+    solution = at_highest_symmetry(
+        lambda tolerance: solve_shape(
+            mol, space, shape, largest_frames(geometry.numbers, shape[None], tolerance)
         )
-    except BrokenSymmetryError:
-        solution = solve_shape(
-            mol, space, shape, largest_frames(geometry.numbers, shape[None], TOLERANCES[1])
-        )
+    )
     warnings = (*unit_warnings(geometry, config.molecule.unit), *solution.system.warnings)
     return replace(solution.system, warnings=warnings)
+
+
+def at_highest_symmetry(solve: Callable[[float], T]) -> T:
+    """Solves with a loose tolerance on the symmetry, and again strictly if the integrals object."""
+    try:
+        return solve(_LOOSE)
+    except BrokenSymmetryError:
+        return solve(_STRICT)
 
 
 def plan(config: Config, geometry: Geometry) -> tuple[Any, Space]:

@@ -13,10 +13,12 @@ from qvqa.arrays import Floats
 from qvqa.chemistry.groups import IRREPS
 from qvqa.config.molecule import MoleculeConfig
 from qvqa.errors import InputError
+from qvqa.limits import MAX_BASIS_FUNCTIONS
 from qvqa.readers.elements import SYMBOLS
 from qvqa.readers.geometry import ANGSTROM_PER_BOHR, Geometry
 
 _NOBLE_GASES = (0, 2, 10, 18, 36, 54, 86)
+_ANGSTROMS_PER_UNIT = {"angstrom": 1.0, "bohr": ANGSTROM_PER_BOHR, "nanometres": 10.0, "picometres": 0.01}
 _COMMON_BASES = ("sto-3g", "sto-6g", "3-21g", "6-31g", "6-31g*", "6-311g", "cc-pvdz", "cc-pvtz", "def2-svp")
 
 
@@ -32,6 +34,11 @@ def make_molecule(molecule: MoleculeConfig, geometry: Geometry, unpaired: int) -
     mol = gto.Mole(atom=list(zip(symbols, geometry.positions.tolist(), strict=True)), unit="bohr", verbose=0)
     mol.basis, mol.ecp, mol.charge, mol.spin = basis, potentials, molecule.charge, None
     mol.build(dump_input=False, parse_arg=False)
+    if mol.nao > MAX_BASIS_FUNCTIONS:
+        raise InputError(
+            f"molecule.basis: its {mol.nao:,} functions here pass the limit of {MAX_BASIS_FUNCTIONS:,}. "
+            "Use a smaller basis, or give an active space's integrals as an FCIDUMP."
+        )
     mol.spin = unpaired
     return mol
 
@@ -89,21 +96,28 @@ def core_orbitals(mol: Any, geometry: Geometry) -> int:
 
 
 def unit_warnings(geometry: Geometry, unit: str) -> list[str]:
-    """A warning if each atom is at a bond's length from its neighbour only in the other unit."""
+    """A warning if each atom is at a bond's length from its neighbour only in another unit."""
     if len(geometry.numbers) < 2 or max(geometry.numbers) >= len(radii.COVALENT):
         return []
-    other, factor = ("bohr", ANGSTROM_PER_BOHR) if unit == "angstrom" else ("angstrom", 1 / ANGSTROM_PER_BOHR)
-    distances = geometry.distances()
-    for number, row in zip(geometry.numbers, distances, strict=True):
+    for other, angstroms in _ANGSTROMS_PER_UNIT.items():
+        if other != unit and _has_bonds(geometry, angstroms / _ANGSTROMS_PER_UNIT[unit]):
+            remedy = f'set unit = "{other}"' if other in ("angstrom", "bohr") else f"convert them to {unit}"
+            return [
+                f"The distances look like bond lengths in {other}, but were read in {unit}. "
+                f"If that is not intended, {remedy}."
+            ]
+    return []
+
+
+def _has_bonds(geometry: Geometry, factor: float) -> bool:
+    """Whether, enlarged by this factor, each atom is at a bond's length from its nearest neighbour."""
+    for number, row in zip(geometry.numbers, geometry.distances(), strict=True):
         shortest, longest = _bond_range(number, geometry.numbers[row.argmin()])
-        if unit == "bohr":  # no one compresses a molecule by half, whereas stretching it is common
-            longest = max(longest, 0.9 * shortest * factor)
+        if factor > 1:  # no one compresses a molecule by half, whereas stretching it is common
+            longest = max(longest, 0.9 * shortest * min(factor, 1 / ANGSTROM_PER_BOHR))
         if not shortest <= row.min() * factor <= longest:
-            return []
-    return [
-        f"The distances look like bond lengths in {other}, but were read in {unit}. "
-        f'If that is not intended, set unit = "{other}".'
-    ]
+            return False
+    return True
 
 
 def _bond_range(first: int, second: int) -> tuple[float, float]:

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 from qvqa.arrays import Floats
-from qvqa.chemistry.build import TOLERANCES, BrokenSymmetryError, Solution, plan, solve_shape
+from qvqa.chemistry.build import BrokenSymmetryError, Solution, at_highest_symmetry, plan, solve_shape
 from qvqa.chemistry.groups import OPERATIONS, Frame, centred, largest_frames
 from qvqa.chemistry.molecule import unit_warnings
 from qvqa.chemistry.orbitals import system_in
@@ -21,10 +21,9 @@ def build_series(config: Config) -> list[Solution | str]:
     """For each geometry its solution, or the reason why it has none."""
     geometries = config.geometries()
     mol, space = plan(config, geometries[0])
-    try:
-        return _solve_all(mol, space, *_common_frames(geometries, TOLERANCES[0]))
-    except BrokenSymmetryError:
-        return _solve_all(mol, space, *_common_frames(geometries, TOLERANCES[1]))
+    return at_highest_symmetry(
+        lambda tolerance: _solve_all(mol, space, *_common_frames(geometries, tolerance))
+    )
 
 
 def series_warnings(config: Config) -> list[str]:

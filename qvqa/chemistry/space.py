@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from qvqa.config import Config
 from qvqa.errors import InputError
-from qvqa.limits import count_determinants, exceeded_limit
+from qvqa.limits import MAX_STATES, count_determinants, exceeded_limit
 
 _SUGGESTED_ORBITALS = 6  # a run of this size takes seconds to minutes
 
@@ -106,3 +106,5 @@ def _check_count(space: Space, config: Config) -> None:
             f"with {space.n_alpha + space.n_beta} electrons in {space.orbitals} orbitals. "
             f"{lower}, or use a larger basis or active space."
         )
+    if states.count > MAX_STATES:
+        raise InputError(f"states.count: {states.count} passes the limit of {MAX_STATES} states. Lower it.")

@@ -1,8 +1,8 @@
 """The subcommands. Heavy libraries are imported only once the config is known to be sound."""
 
+import re
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
-from importlib import metadata
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Annotated, NoReturn
 
@@ -12,10 +12,13 @@ from qvqa.cli import tables
 from qvqa.cli.folders import output_folder
 from qvqa.cli.progress import progress_text, scan_text, status_line
 from qvqa.cli.template import TEMPLATE
-from qvqa.config import load_config
+from qvqa.config import Config, load_config
 from qvqa.config.examples import example_paths, example_text
+from qvqa.config.loading import source_name
+from qvqa.config.model import check_is_run, check_is_scan
 from qvqa.errors import InputError, RunError
 from qvqa.result import Result
+from qvqa.versions import library_versions
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -26,7 +29,10 @@ app = typer.Typer(
 )
 
 Source = Annotated[
-    str, typer.Argument(metavar="CONFIG", help="A TOML file, or a shipped example such as h2.")
+    str,
+    typer.Argument(
+        metavar="CONFIG", help="A TOML config, an XYZ file, an FCIDUMP, or an example such as h2."
+    ),
 ]
 Overrides = Annotated[
     list[str] | None, typer.Option("--set", metavar="SECTION.KEY=VALUE", help="Override a key. Repeatable.")
@@ -42,8 +48,7 @@ Qasm = Annotated[bool, typer.Option("--qasm", help="Also write each state's circ
 
 def _show_version(asked: bool) -> None:
     if asked:
-        with suppress(metadata.PackageNotFoundError):
-            print(f"qvqa {metadata.version('qvqa')}")
+        print(f"qvqa {library_versions().get('qvqa', '(not installed)')}")
         raise typer.Exit
 
 
@@ -61,8 +66,8 @@ def run(
     source: Source, out: Out = None, overrides: Overrides = None, resume: Resume = False, qasm: Qasm = False
 ) -> None:
     """Compute the lowest states of a molecule."""
-    with _plain_failures():
-        config = load_config(source, overrides or ())
+    with _loaded(source, overrides) as config:
+        check_is_run(config)
         with output_folder(source, out, resume) as folder:
             with status_line("Running Hartree-Fock") as show:
                 from qvqa import running
@@ -86,8 +91,8 @@ def scan(
     ] = None,
 ) -> None:
     """Compute potential-energy curves."""
-    with _plain_failures():
-        config = load_config(source, overrides or ())
+    with _loaded(source, overrides) as config:
+        check_is_scan(config)
         with output_folder(source, out, resume) as folder:
             with status_line("Running Hartree-Fock at each point") as show:
                 from qvqa.scans import running
@@ -107,8 +112,8 @@ def scan(
 @app.command()
 def estimate(source: Source, overrides: Overrides = None) -> None:
     """Show a run's circuit sizes and budget, submitting nothing."""
-    with _plain_failures():
-        config = load_config(source, overrides or ())
+    with _loaded(source, overrides) as config:
+        check_is_run(config)
         with status_line("Building the circuits"):
             from qvqa import cost
 
@@ -126,7 +131,7 @@ def report(
         from qvqa.storage.files import RESULT, load_result
         from qvqa.storage.folder import SCAN
 
-        folder = folder.parent if folder.name in (RESULT, SCAN) else folder
+        folder = folder.parent if folder.is_file() else folder
         if (folder / RESULT).exists():
             _report_run(load_result(folder), folder, qasm)
         elif not (folder / SCAN).exists():
@@ -179,6 +184,19 @@ def _report_scan(folder: Path) -> None:
 
     tables.print_scan(stored := load_scan(folder))
     print(f"In {folder}: scan.json, scan.csv, {draw_scan(stored, folder).name}")
+
+
+@contextmanager
+def _loaded(source: str, overrides: list[str] | None) -> Iterator[Config]:
+    """The config. A fault in one of its keys that shows only later still names the file."""
+    with _plain_failures():
+        config = load_config(source, overrides or ())
+        try:
+            yield config
+        except InputError as error:
+            if re.match(rf"({'|'.join(Config.model_fields)})(\.\w+)?[: ]", str(error)):
+                raise InputError(f"{source_name(source, overrides)}: {error}") from None
+            raise
 
 
 @contextmanager

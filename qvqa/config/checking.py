@@ -19,6 +19,11 @@ _OTHER_NAMES = {
     "nroots": "count",
     "freeze_core": "frozen_core",
 }
+_REMEDIES = {
+    "spin": "Set molecule.multiplicity (2S+1), or spin under [states].",
+    "step": "Give start, stop and the number of points, or a list of values, under [scan].",
+    "symmetry": "Symmetry is found from the geometry. To do without it, set method.spatial_symmetry = false.",
+}
 _SPELLINGS = {
     "unit": dict.fromkeys(["a", "ang", "angstroms", "\u00e5", "\u00e5ngstr\u00f6m"], "angstrom")
     | dict.fromkeys(["au", "a.u.", "bohrs"], "bohr")
@@ -68,8 +73,8 @@ def _section(annotation: Any) -> type[BaseModel] | None:
 
 def _key_remedy(key: str, model: type[BaseModel]) -> str:
     key = _OTHER_NAMES.get(key, key)
-    if key == "spin" and "multiplicity" in model.model_fields:
-        return "Set multiplicity (2S+1) here, or spin under [states]."
+    if key in _REMEDIES:
+        return _REMEDIES[key]
     if key not in model.model_fields:
         for name, field in Config.model_fields.items():
             if (section := _section(field.annotation)) and key in section.model_fields:
@@ -95,5 +100,5 @@ def validate(data: Mapping[str, Any]) -> Config:
     if error["type"] == "model_type":
         form = "{ electrons = 6, orbitals = 6 }" if key.endswith("active_space") else f"a [{key}] section"
         raise InputError(f"{key}: must be a table. Write it as {form}.")
-    expected = error["msg"].removeprefix("Input ").replace("tuple", "list")
+    expected = error["msg"].removeprefix("Input ").partition(", unable")[0].replace("tuple", "list")
     raise InputError(f"{key}: {expected[0].lower()}{expected[1:]}; got {quoted(str(error['input']))}.")

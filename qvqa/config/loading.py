@@ -23,6 +23,7 @@ _STRAIGHT_QUOTES = str.maketrans("\u201c\u201d\u201e\u2018\u2019", '"""\'\'')
 def load_config(source: ConfigSource, overrides: Iterable[str] = ()) -> Config:
     """A checked config from a path, a shipped example's name, a Config or a dict.
 
+    The path may also be that of an XYZ file or an FCIDUMP, with every other key at its default.
     Each override is "section.key=value". Files are named relative to the config file, or to the current
     folder where there is none and in overrides; the returned config names them by absolute paths.
     """
@@ -30,27 +31,42 @@ def load_config(source: ConfigSource, overrides: Iterable[str] = ()) -> Config:
         return _resolve(source.model_dump(exclude_unset=True), Path(), overrides)
     if isinstance(source, Mapping):
         return _resolve(source, Path(), overrides)
-    path = _find(source)
-    text = read_text(path, _MAX_BYTES)
+    overrides = list(overrides)
+    example = None if os.path.isfile(source) else example_paths().get(os.fspath(source).lower())
+    path = example or _existing(Path(os.path.expanduser(source)))
+    key = _geometry_key(path)
+    text = "" if key else read_text(path, _MAX_BYTES)
     try:
-        return _resolve(_parse_toml(text, path), path.parent, overrides)
+        return _resolve({"molecule": {key: path.name}} if key else _parse_toml(text), path.parent, overrides)
     except InputError as error:
-        raise InputError(f"{path}: {error}") from None
+        if key and str(error).startswith(str(path.absolute())):
+            raise
+        raise InputError(f"{source_name(source, overrides)}: {error}") from None
 
 
-def _find(source: str | os.PathLike[str]) -> Path:
-    path = Path(os.path.expanduser(source))
-    examples = example_paths()
-    name = os.fspath(source).lower()
-    if name in examples and not os.path.isfile(path):
-        return examples[name]
-    if not os.path.exists(path):
-        remedy = "Check the path." if len(path.parts) > 1 else suggestion(path.stem.lower(), examples)
-        raise InputError(f"{path}: no such file or shipped example. {remedy}")
-    return path
+def source_name(source: str | os.PathLike[str], overrides: list[str] | None) -> str:
+    """For messages, which must not blame the file for what an override did."""
+    return f"{os.fspath(source)}{' with --set' if overrides else ''}"
 
 
-def _parse_toml(text: str, path: Path) -> dict[str, Any]:
+def _existing(path: Path) -> Path:
+    if os.path.exists(path):
+        return path
+    if os.path.isfile(fuller := f"{path}.toml"):
+        remedy = f"Did you mean '{fuller}'?"
+    else:
+        remedy = "Check the path." if len(path.parts) > 1 else suggestion(path.stem.lower(), example_paths())
+    raise InputError(f"{path}: no such file or shipped example. {remedy}")
+
+
+def _geometry_key(path: Path) -> str | None:
+    """The key under [molecule], if this file is a geometry or integrals, which stand for a whole config."""
+    if path.suffix.lower() == ".xyz":
+        return "xyz"
+    return "fcidump" if path.suffix.lower() == ".fcidump" or path.name.upper() == "FCIDUMP" else None
+
+
+def _parse_toml(text: str) -> dict[str, Any]:
     # What a word processor or a habit from Python does to a file is undone only if it is not valid as it is.
     repaired = plain(text).translate(_STRAIGHT_QUOTES)
     repaired = re.sub(r"(?i)=[ \t]*(true|false)\b", lambda match: match[0].lower(), repaired)
@@ -59,13 +75,12 @@ def _parse_toml(text: str, path: Path) -> dict[str, Any]:
             return tomllib.loads(attempt)
         except (ValueError, RecursionError) as error:
             problem = str(error)
-    raise InputError(f"not valid TOML: {problem}. {_toml_remedy(problem, repaired, path)}")
+    raise InputError(f"not valid TOML: {problem}. {_toml_remedy(problem, repaired)}")
 
 
-def _toml_remedy(problem: str, text: str, path: Path) -> str:
-    if path.suffix.lower() == ".xyz" or "&fci" in text[:100].lower():
-        key = "xyz" if path.suffix.lower() == ".xyz" else "fcidump"
-        return f'Write a config with {key} = "{path.name}" under [molecule]; `qvqa init` starts one.'
+def _toml_remedy(problem: str, text: str) -> str:
+    if re.match(r"\s*([0-9]+\s*\n|[&$]fci)", text, re.IGNORECASE):
+        return 'This looks like a molecule. Name it in a config, with xyz = "..." or fcidump = "...".'
     place = re.search(r"line (\d+)", problem)
     line = text.split("\n")[int(place[1]) - 1] if place else ""
     if "\\" in line:

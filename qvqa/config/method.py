@@ -16,7 +16,7 @@ class MethodConfig(Section):
     tolerance: float = Field(default=1e-4, ge=1e-10, le=0.1)
     max_evaluations: PositiveInt = 1_000_000
     references: tuple[dict[str, float], ...] | None = None
-    repetitions: PositiveInt | None = None
+    repetitions: int | None = Field(default=None, ge=1, le=100)
     max_layers: PositiveInt = 20
     spatial_symmetry: bool | None = None
     spin_symmetry: bool | None = None

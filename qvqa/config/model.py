@@ -3,10 +3,11 @@
 from qvqa.config.backend import BackendConfig
 from qvqa.config.method import MethodConfig
 from qvqa.config.molecule import MoleculeConfig
-from qvqa.config.scan import MAX_POINTS, ScanConfig
+from qvqa.config.scan import ScanConfig
 from qvqa.config.section import Section
 from qvqa.config.states import StatesConfig
 from qvqa.errors import InputError
+from qvqa.limits import MAX_POINTS
 from qvqa.readers.geometry import Geometry
 from qvqa.readers.rows import Variable
 
@@ -55,3 +56,16 @@ class Config(Section):
                 f"scan.variable: the geometry does not depend on {name}. Write it in place of a number."
             )
         return geometries
+
+
+def check_is_run(config: Config) -> None:
+    if (count := len(config.geometries())) > 1:
+        raise InputError(f"molecule: there are {count} geometries. Use `qvqa scan`, or give a single one.")
+
+
+def check_is_scan(config: Config) -> None:
+    if not config.scan.grid and len(config.geometries()) < 2:
+        raise InputError(
+            "molecule: there is nothing to scan. Add a [scan] section with a variable and its values, "
+            "or give an XYZ file with several frames."
+        )

@@ -4,6 +4,7 @@ import re
 from pathlib import Path
 from typing import Literal, Self
 
+import numpy as np
 from pydantic import Field, PositiveInt, field_validator, model_validator
 
 from qvqa.config.section import Section
@@ -13,6 +14,11 @@ from qvqa.readers.text import plain, read_text
 
 SOURCES = ("atoms", "xyz", "fcidump")
 _MAX_XYZ_BYTES = 2**24
+
+
+def _line(atom: object) -> str:
+    parts = atom.tolist() if isinstance(atom, np.ndarray) else atom
+    return " ".join(map(_line, parts)) if isinstance(parts, list | tuple) else str(parts)
 
 
 class ActiveSpace(Section):
@@ -43,8 +49,8 @@ class MoleculeConfig(Section):
     @field_validator("atoms", mode="before")
     @classmethod
     def _join_lines(cls, atoms: object) -> object:
-        is_lines = isinstance(atoms, list) and all(isinstance(line, str) for line in atoms)
-        return "\n".join(atoms) if isinstance(atoms, list) and is_lines else atoms
+        """A list of lines, or of atoms as PySCF takes them: ["H", 0, 0, 0] or ("H", (0, 0, 0))."""
+        return "\n".join(map(_line, atoms)) if isinstance(atoms, list | tuple) else atoms
 
     @field_validator("basis")
     @classmethod

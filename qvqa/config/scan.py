@@ -1,16 +1,16 @@
 """The [scan] section."""
 
+import re
 from typing import Self
 
 from pydantic import Field, model_validator
 
 from qvqa.config.section import Section
-
-MAX_POINTS = 2000
+from qvqa.limits import MAX_POINTS
 
 
 class ScanConfig(Section):
-    variable: str | None = Field(default=None, pattern=r"^[A-Za-z][A-Za-z0-9_]*$")
+    variable: str | None = None
     start: float | None = None
     stop: float | None = None
     points: int | None = Field(default=None, ge=2, le=MAX_POINTS)
@@ -19,6 +19,8 @@ class ScanConfig(Section):
 
     @model_validator(mode="after")
     def _one_grid(self) -> Self:
+        if self.variable is not None and not re.fullmatch(r"[A-Za-z][A-Za-z0-9_]*", self.variable):
+            raise ValueError('variable must be one name, such as "r" or "angle_1".')
         ranged = [part is not None for part in (self.start, self.stop, self.points)]
         listed = self.values is not None
         if any(ranged) != all(ranged) or (all(ranged) and listed):

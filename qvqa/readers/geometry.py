@@ -8,19 +8,22 @@ import numpy as np
 from qvqa.arrays import Floats
 from qvqa.errors import InputError
 from qvqa.limits import MAX_ATOMS
+from qvqa.readers.cartesian import cartesian_positions
 from qvqa.readers.elements import DUMMY, SYMBOLS, atomic_number
 from qvqa.readers.rows import Row, Variable
 from qvqa.readers.text import plain, quoted, to_number
-from qvqa.readers.zmatrix import zmatrix_positions
+from qvqa.readers.zmatrix import varies_an_angle, zmatrix_positions
 
 ANGSTROM_PER_BOHR = 0.52917721092  # PySCF's value, so that energies agree with it to the last digit
 _CLOSEST_ANGSTROM = 0.05
+_COLUMN_TITLES = re.compile(r"(?:[a-z]{4,}[\s,;]+)?x[\s,;]+y[\s,;]+z(?:[\s,;].*)?", re.IGNORECASE)
 
 
 @dataclass(frozen=True, eq=False)
 class Geometry:
     numbers: tuple[int, ...]  # atomic numbers
     positions: Floats  # (atoms, 3), in bohr
+    scans_angle: bool = False  # the scanned variable stands in an angle, and not only in lengths
 
     def distances(self) -> Floats:
         """Between all atoms, in bohr, with infinity on the diagonal."""
@@ -34,6 +37,8 @@ def parse_frames(text: str, source: str, unit: str, variable: Variable | None = 
     lines = re.split(r"\r\n|\r|\n", plain(text))
     rows = [Row(source, number, re.split("[#!]", line)[0].strip()) for number, line in enumerate(lines, 1)]
     rows = [row for row in rows if row.text.strip(",; \t")]
+    if rows and _COLUMN_TITLES.fullmatch(rows[0].text):
+        rows = rows[1:]
     if not rows:
         raise InputError(f"{source}: there are no atoms. Write one a line, such as 'H 0 0 0.735'.")
     frames = _xyz_frames(rows) if _count(rows[0]) is not None else [_split_at_semicolons(rows)]
@@ -47,7 +52,7 @@ def parse_frames(text: str, source: str, unit: str, variable: Variable | None = 
 
 
 def _count(row: Row) -> int | None:
-    match = re.fullmatch(r"([0-9]{1,9})[,;\s]*", row.text)
+    match = re.fullmatch(r"([0-9]{1,9})(?:\s+atoms?)?[,;\s]*", row.text, re.IGNORECASE)
     return int(match[1]) if match else None
 
 
@@ -97,45 +102,39 @@ def _split_at_semicolons(rows: list[Row]) -> list[Row]:
 def _geometry(rows: list[Row], unit: str, variable: Variable | None) -> Geometry:
     if len(rows) > MAX_ATOMS:
         raise rows[MAX_ATOMS].error(f"more than the limit of {MAX_ATOMS} atoms. Use a smaller molecule.")
-    if re.fullmatch(r"[+-]?[0-9]+[\s,]+[0-9]+", rows[0].text):
-        raise rows[0].error("this looks like a charge and a multiplicity. Set them as keys under [molecule].")
+    _refuse_what_is_no_atom(rows)
     numbers = [row.element(row.fields()[0]) for row in rows]
-    if len(rows[0].fields()) == 1:
-        positions = zmatrix_positions(rows, variable)
-    else:
-        positions = _cartesian_positions(rows, numbers, variable)
+    is_zmatrix = len(rows[0].fields()) == 1
+    positions = (
+        zmatrix_positions(rows, variable) if is_zmatrix else cartesian_positions(rows, numbers, variable)
+    )
     real = [index for index, number in enumerate(numbers) if number != DUMMY]
     if not real:
         raise rows[0].error("there are only dummy atoms. Add a real one.")
     bohr = positions[real] / (ANGSTROM_PER_BOHR if unit == "angstrom" else 1.0)
-    geometry = Geometry(tuple(numbers[index] for index in real), bohr)
+    scans_angle = is_zmatrix and variable is not None and varies_an_angle(rows)
+    geometry = Geometry(tuple(numbers[index] for index in real), bohr, scans_angle)
     _check_separation(geometry, [rows[index] for index in real])
     return geometry
 
 
-def _cartesian_positions(rows: list[Row], numbers: list[int], variable: Variable | None) -> Floats:
-    table = [row.fields()[1:] for row in rows]
-    for row, fields, number in zip(rows, table, numbers, strict=True):
-        if len(fields) < 3:
-            raise row.error(f"{quoted(row.text)} lacks a coordinate. Write '{SYMBOLS[number]} x y z'.")
-        if len(fields) > 6 and fields[3].isalpha() and atomic_number(fields[3]) and fields[3] not in "TF":
-            raise row.error("there seem to be several atoms on this line. Give each a line of its own.")
-    if all(len(fields) == 4 and to_number(fields[3]) is not None for fields in table):
-        leading = [to_number(fields[0]) for fields in table]
-        if leading == numbers or (len(rows) > 1 and all(fields[0] in ("0", "-1") for fields in table)):
-            _refuse_if_shifted(rows[0], table, certain=leading == numbers)
-    return np.array(
-        [[row.number(word, variable) for word in fields[:3]] for row, fields in zip(rows, table, strict=True)]
-    )
-
-
-def _refuse_if_shifted(first: Row, table: list[list[str]], certain: bool) -> None:
-    """GAMESS puts the nuclear charge, and Gaussian an integer flag, before the three coordinates."""
-    if certain or all("." in word for fields in table for word in fields[1:]):
+def _refuse_what_is_no_atom(rows: list[Row]) -> None:
+    first = rows[0]
+    if re.fullmatch(r"[+-]?[0-9]+[\s,]+[0-9]+", first.text):
+        raise first.error("this looks like a charge and a multiplicity. Set them as keys under [molecule].")
+    # Alone, H2 would pass for the label of one hydrogen atom, and CO for cobalt.
+    if len(rows) == 1 and len(first.fields()) == 1 and first.text not in SYMBOLS:
+        if first.text.lower().endswith(".xyz"):
+            raise first.error(f'this is the name of a file. Write xyz = "{first.text}" in place of atoms.')
         raise first.error(
-            "each atom has four numbers, and the first looks like a charge or a flag, not like x. "
-            "Keep only x, y and z."
+            f"{quoted(first.text)} is not a geometry. Give coordinates, as in 'H 0 0 0; H 0 0 0.735'."
         )
+    for row in rows:
+        if re.fullmatch(r"[A-Za-z]\w*\s*=\s*\S+", row.text):
+            raise row.error(
+                f"{quoted(row.text)} is a definition. Write a variable's value in its place, "
+                "and settings as keys of the config."
+            )
 
 
 def _check_separation(geometry: Geometry, rows: list[Row]) -> None:

@@ -33,7 +33,9 @@ class Row:
         if not re.search(r"[0-9],[0-9]", self.text):
             return self._split_at_commas()
         decimal = [bool(re.fullmatch(r"[+-]?[0-9]+,[0-9]+([eEdD][+-]?[0-9]+)?", word)) for word in words[1:4]]
-        if decimal == [True] * 3:
+        # A spreadsheet separates its cells by tabs or semicolons, and writes whole numbers without a comma.
+        from_spreadsheet = " " not in self.text and len(words) >= 4 and "." not in self.text
+        if decimal == [True] * 3 or (from_spreadsheet and any(decimal)):
             return [word.replace(",", ".") for word in words]
         fields = self._split_at_commas()
         if any(decimal) or (len(fields) > 4 and "." not in self.text):

@@ -6,7 +6,7 @@ import numpy as np
 
 from qvqa.arrays import Floats
 from qvqa.readers.rows import Row, Variable
-from qvqa.readers.text import quoted
+from qvqa.readers.text import quoted, to_number
 
 _FORMS = ("O", "H 1 0.96", "H 1 0.96 2 104.5", "H 1 0.96 2 104.5 3 120")
 
@@ -28,6 +28,10 @@ def zmatrix_positions(rows: list[Row], variable: Variable | None) -> Floats:
         values = [row.number(word, variable) for word in fields[1:6:2]]
         positions[index] = _place(row, positions[:index], anchors, *values)
     return positions
+
+
+def varies_an_angle(rows: list[Row]) -> bool:
+    return any(to_number(word) is None for row in rows for word in row.fields()[4:7:2])
 
 
 def _anchor(row: Row, word: str, earlier: list[str]) -> int:

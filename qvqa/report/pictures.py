@@ -1,18 +1,21 @@
 """Pictures of a result. Figures are made without pyplot, so a caller's backend and windows are untouched."""
 
+import io
 import re
 from pathlib import Path
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import LogFormatterSciNotation, MaxNLocator
 
 from qvqa.arrays import Floats
 from qvqa.result import CHEMICAL_ACCURACY, Result
 from qvqa.scans.record import ScanResult
+from qvqa.storage import write_atomically
 
 _LINE_WIDTH_EV = 0.3  # standard deviation of the Gaussian drawn over each line
+_DEGENERATE_EV = 0.01
 _DARK = 1e-4  # an oscillator strength below this is drawn as forbidden
 _FLOOR = 1e-7  # hartree; where the logarithmic axis ends
 
@@ -23,13 +26,13 @@ def draw_result(result: Result, folder: Path) -> list[Path]:
         figures["convergence.png"] = _convergence(result)
     if any(state.oscillator_strength is not None for state in result.states):
         figures["spectrum.png"] = _spectrum(result)
-    for name, figure in figures.items():
-        figure.savefig(folder / name)
-    return [folder / name for name in figures]
+    return [_saved(figure, folder / name) for name, figure in figures.items()]
 
 
 def draw_scan(scan: ScanResult, folder: Path) -> Path:
-    figure, axes = _figure(scan.variable, "Energy (hartree)", scan.converged)
+    figure, axes = _figure(
+        f"{scan.variable} ({scan.unit})" if scan.unit else scan.variable, "Energy (hartree)", scan.converged
+    )
     points = sorted(scan.points, key=lambda point: point.value)
     values = [point.value for point in points]
     for number, curve in enumerate(scan.curves):
@@ -50,9 +53,17 @@ def draw_scan(scan: ScanResult, folder: Path) -> Path:
             )
     for number, value in enumerate(point.value for point in points if point.status == "failed"):
         axes.axvline(value, color="red", linestyle=":", label=None if number else "failed")
+    if all(value.is_integer() for value in values):
+        axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
     _legend(figure)
-    figure.savefig(folder / "scan.png")
-    return folder / "scan.png"
+    return _saved(figure, folder / "scan.png")
+
+
+def _saved(figure: Figure, path: Path) -> Path:
+    picture = io.BytesIO()
+    figure.savefig(picture, format="png")
+    write_atomically(path, picture.getvalue())
+    return path
 
 
 def _figure(x_label: str, y_label: str, converged: bool) -> tuple[Figure, Axes]:
@@ -82,32 +93,39 @@ def _term(label: str) -> str:
 
 def _levels(result: Result) -> Figure:
     figure, axes = _figure("", "Energy (hartree)", result.converged)
+    figure.set_figheight(max(figure.get_figheight(), 0.24 * len(result.states)))
     energies = np.array([state.energy for state in result.states])
     exact = [state.exact_energy for state in result.states if state.exact_energy is not None]
-    low, high = min(energies[0], *exact, np.inf), max(energies[-1], *exact, -np.inf)
+    low, high = min([energies[0], *exact]), max([energies[-1], *exact])
     span = max(high - low, 0.01)
     heights = _spread(energies, span * min(0.06, 1 / len(energies)))
-    for number, (state, height) in enumerate(zip(result.states, heights, strict=True)):
-        colour = f"C{number}"
-        axes.plot([0, 1], [state.energy] * 2, color=colour, linewidth=2)
-        axes.fill_between(
-            [0, 1],
-            state.energy - state.energy_std,
-            state.energy + state.energy_std,
-            color=colour,
-            alpha=0.25,
-            lw=0,
-        )
+    bars = _side_by_side(energies, 0.008 * span)
+    for number, (state, height, bar) in enumerate(zip(result.states, heights, bars, strict=True)):
+        colour, energy, std = f"C{number}", state.energy, state.energy_std
+        axes.plot(bar, [energy] * 2, color=colour, linewidth=2)
+        axes.fill_between(bar, energy - std, energy + std, color=colour, alpha=0.25, linewidth=0)
         label = f"{_term(state.symmetry)}  {state.excitation_energy_ev:.2f} eV"
-        axes.text(-0.05, height, label, color=colour, ha="right", va="center")
+        axes.text(-0.2, height, label, color=colour, ha="right", va="center")
+        axes.plot([-0.17, -0.03], [height, energy], color=colour, linewidth=0.5)
         if state.exact_energy is not None:
-            axes.plot([1.3, 2.3], [state.exact_energy] * 2, color="0.2", linewidth=2)
-            axes.plot([1, 1.3], [state.energy, state.exact_energy], ":", color="0.5", linewidth=1)
-            axes.text(2.35, height, f"{1e3 * (state.energy - state.exact_energy):+z.2f} mHa", va="center")
+            axes.plot([1.03, 1.27], [energy, state.exact_energy], ":", color="0.5", linewidth=1)
+            error = f"{1e3 * (energy - state.exact_energy):+z.2f}" + (
+                f" \u00b1 {1e3 * std:.2f}" if std else ""
+            )
+            axes.text(2.4, height, f"{error} mHa", color=colour, va="center")
+    for energy, bar in zip(exact, _side_by_side(np.array(exact), 0.008 * span), strict=True):
+        axes.plot(1.3 + bar, [energy] * 2, color="0.2", linewidth=2)
     axes.set_xticks(*(([0.5, 1.8], ["variational", "exact"]) if exact else ([0.5], ["variational"])))
-    axes.set_xlim(-1.0, 3.0 if exact else 1.5)
-    axes.set_ylim(min(low, heights[0]) - 0.07 * span, max(high, heights[-1]) + 0.07 * span)
+    axes.set_xlim(-1.3, 3.5 if exact else 1.5)
+    middle, margin = (low + high) / 2, 0.07 * span
+    axes.set_ylim(min(middle - span / 2, heights[0]) - margin, max(middle + span / 2, heights[-1]) + margin)
     return figure
+
+
+def _side_by_side(energies: Floats, gap: float) -> list[Floats]:
+    """Each level's ends between 0 and 1. Levels that would hide each other share that width."""
+    groups = np.split(energies, np.flatnonzero(np.diff(energies) > gap) + 1)
+    return [np.array([k, k + 0.9]) / (len(group) - 0.1) for group in groups for k in range(len(group))]
 
 
 def _spread(positions: Floats, gap: float) -> Floats:
@@ -127,17 +145,17 @@ def _convergence(result: Result) -> Figure:
         moments = [(m.evaluations, m.energies[number]) for m in result.history if len(m.energies) > number]
         counts, energies = np.transpose([*moments, (result.evaluations.total, state.energy)])
         label = f"{number}: {_term(state.symmetry)}"
+        # Later lines are thinner, so that those which coincide all show.
+        width = np.linspace(3.0, 1.0, len(result.states))[number] if len(result.states) > 1 else 1.5
+        distances = np.maximum(abs(energies - target), _FLOOR)
         axes.step(
-            counts,
-            np.maximum(abs(energies - target), _FLOOR),
-            where="post",
-            label=label,
-            marker="o",
-            ms=4,
-            markevery=[-1],
+            counts, distances, "o-", where="post", label=label, lw=width, ms=1 + 2.5 * width, markevery=[-1]
         )
     axes.axhline(CHEMICAL_ACCURACY, color="0.4", linestyle="--", linewidth=1, label="1.6 mHa")
     axes.set_yscale("log")
+    powers = LogFormatterSciNotation()
+    powers.set_axis(axes.yaxis)
+    axes.yaxis.set_major_formatter(lambda y, _: ("\u2264" if np.isclose(y / _FLOOR, 1) else "") + powers(y))
     axes.set_xlim(left=0)
     axes.xaxis.set_major_locator(MaxNLocator(6, integer=True))
     _legend(figure)
@@ -151,16 +169,20 @@ def _spectrum(result: Result) -> Figure:
     strengths = np.array([state.oscillator_strength for state in states])
     grid = np.linspace(max(centres.min() - 2, 0), centres.max() + 2, 1500)
     curve = strengths @ np.exp(-0.5 * ((grid - centres[:, None]) / _LINE_WIDTH_EV) ** 2)
-    axes.fill_between(grid, curve, alpha=0.25, linewidth=0, label="broadened")
-    axes.vlines(centres, 0, strengths, color="C0")
     if (dark := centres[strengths < _DARK]).size:
         axes.plot(dark, 0 * dark, "o", color="0.4", fillstyle="none", clip_on=False, label="forbidden")
     if len(dark) == len(states):
         axes.text(0.5, 0.6, "No transition to these states is allowed", ha="center", transform=axes.transAxes)
-    top = max(curve.max(), 10 * _DARK)
+        top = 1.0
+    else:
+        axes.fill_between(grid, curve, alpha=0.25, linewidth=0, label="broadened")
+        # The lines of a degenerate level stand on each other, as their intensities add.
+        same = np.tril(abs(centres[:, None] - centres) < _DEGENERATE_EV)
+        axes.vlines(centres, 0, same @ strengths, color="C0")
+        top = curve.max()
     places = _spread(centres, (grid[-1] - grid[0]) * min(0.045, 1 / len(states)))
-    for state, place, strength in zip(states, places, strengths, strict=True):
-        axes.text(place, strength + 0.03 * top, _term(state.symmetry), rotation=90, ha="center", va="bottom")
+    for state, place, height in zip(states, places, np.interp(centres, grid, curve), strict=True):
+        axes.text(place, height + 0.03 * top, _term(state.symmetry), rotation=90, ha="center", va="bottom")
     axes.set(xlim=(grid[0], grid[-1]), ylim=(0, 1.2 * top))
     _legend(figure)
     return figure

@@ -10,12 +10,12 @@ from qvqa.chemistry.series import build_series, series_warnings
 from qvqa.config import Config
 from qvqa.config.scan import ScanConfig
 from qvqa.readers.elements import SYMBOLS
-from qvqa.result import Result, State
+from qvqa.result import Result
 from qvqa.scans.curves import Follower
+from qvqa.scans.extrapolation import POINTS_USED, extrapolated
 from qvqa.scans.record import CurveState, Point, ScanResult, added
 
 _LEAST_CONTINUITY = 0.5  # the smallest singular value of the overlap of neighbouring active spaces
-_LONGEST_EXTRAPOLATION = 2.0  # in lengths of the step before
 
 
 @dataclass(eq=False)
@@ -44,6 +44,7 @@ class Station:
 class Course:
     config: Config
     stations: list[Station]
+    unit: str
     warnings: list[str]
     follower: Follower = field(default_factory=Follower)
 
@@ -55,16 +56,18 @@ class Course:
                 alike = station.irreps == self.stations[neighbour].irreps
                 station.started_from = neighbour if alike else None
             station.started = True
-        if station.started_from is None:
-            return None
-        last = self.stations[station.started_from]
-        if last.result is None or last.started_from is None or last.result.evaluations.shots:
-            return last.result  # extrapolation would double the noise in the angles
-        before = self.stations[last.started_from]
-        step = (station.value - last.value) / (last.value - before.value)
-        if before.result is None or abs(step) > _LONGEST_EXTRAPOLATION:
-            return last.result
-        return _extrapolated(before.result, last.result, step)
+        history = self._history(station)
+        return extrapolated(history, station.value) if history else None
+
+    def _history(self, station: Station) -> list[tuple[float, Result]]:
+        """The point that gave this one its start, the one that gave that its start, and so on."""
+        history: list[tuple[float, Result]] = []
+        while station.started_from is not None and len(history) < POINTS_USED:
+            station = self.stations[station.started_from]
+            if station.result is None:
+                break
+            history.append((station.value, station.result))
+        return history
 
     def record(self) -> ScanResult:
         solved = {s: (s.solution, s.result) for s in self.stations if s.solution and s.result}
@@ -75,6 +78,7 @@ class Course:
             converged=all(station.converged for station in self.stations),
             warnings=self.warnings + _gathered(points, variable),
             variable=variable,
+            unit=self.unit,
             point_group=next((s.solution.system.point_group for s in self.stations if s.solution), "C1"),
             curves=list(dict.fromkeys(name for names in curves.values() for name in names)),
             points=points,
@@ -96,7 +100,14 @@ def plan_course(config: Config) -> Course:
         own = config.model_copy(update={"molecule": molecule, "scan": ScanConfig()})
         solution, error = (None, outcome) if isinstance(outcome, str) else (outcome, None)
         stations.append(Station(value, own, solution, error))
-    return Course(config, stations, series_warnings(config) + _jumps(stations, _variable(config)))
+    unit = (
+        ""
+        if config.scan.variable is None
+        else "degrees"
+        if geometries[0].scans_angle
+        else config.molecule.unit
+    )
+    return Course(config, stations, unit, series_warnings(config) + _jumps(stations, _variable(config)))
 
 
 def _variable(config: Config) -> str:
@@ -111,20 +122,6 @@ def _jumps(stations: list[Station], variable: str) -> list[str]:
         for (first, old), (second, new) in pairwise(solved)
         if np.linalg.svd(old.T @ new, compute_uv=False).min() < _LEAST_CONTINUITY
     ]
-
-
-def _extrapolated(before: Result, last: Result, step: float) -> Result:
-    """The last result, with each state's angles carried on in the direction in which they were moving."""
-    earlier = {state.ansatz: state.parameters for state in [*before.states, *before.spare_states]}
-
-    def moved(state: State) -> State:
-        angles = np.array(state.parameters)
-        angles += step * (angles - earlier.get(state.ansatz, angles))
-        return state.model_copy(update={"parameters": angles.tolist()})
-
-    return last.model_copy(
-        update={"states": [*map(moved, last.states)], "spare_states": [*map(moved, last.spare_states)]}
-    )
 
 
 def _point(station: Station, curves: list[str]) -> Point:

@@ -36,6 +36,7 @@ class ScanResult(Record):
     converged: bool
     warnings: list[str]
     variable: str
+    unit: str = ""  # of the variable; frames have none
     point_group: str
     curves: list[str]
     points: list[Point]

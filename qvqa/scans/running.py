@@ -12,6 +12,7 @@ from pathlib import Path
 import numpy as np
 
 from qvqa.config import Config, ConfigSource, load_config
+from qvqa.config.model import check_is_scan
 from qvqa.errors import InputError, RunError
 from qvqa.result import Result
 from qvqa.scans.course import Course, plan_course
@@ -50,11 +51,7 @@ def scan(
 def _check_request(
     config: Config, folder: Path | None, resume: bool, workers: int | None, scheduler: str | None
 ) -> None:
-    if not config.scan.grid and len(config.geometries()) < 2:
-        raise InputError(
-            "There is nothing to scan. Add a [scan] section with a variable and its values, "
-            "or give an XYZ file with several frames."
-        )
+    check_is_scan(config)
     if workers is not None and workers < 1:
         raise InputError(f"workers must be at least 1, not {workers}.")
     if scheduler is not None and config.backend.kind == "ibm":
@@ -66,7 +63,7 @@ def _check_request(
 def _open_course(config: Config, folder: Path, resume: bool) -> Course:
     if stored.holds_run(folder):
         raise InputError(f"{folder}: holds an earlier run. Choose another folder.")
-    if not (folder / stored.SCAN).exists():
+    if not _holds_scan(folder):
         course = plan_course(config)
         stored.write_manifest(folder, config)
         return course
@@ -79,6 +76,16 @@ def _open_course(config: Config, folder: Path, resume: bool) -> Course:
         if point.status == "converged":
             station.result = load_result(point_folder(folder, index))
     return course
+
+
+def _holds_scan(folder: Path) -> bool:
+    """A scan that was refused before it measured anything must not block the corrected command."""
+    if not (folder / stored.SCAN).exists():
+        return False
+    return any(
+        point.states or stored.holds_run(point_folder(folder, index))
+        for index, point in enumerate(load_scan(folder).points)
+    )
 
 
 @dataclass

@@ -182,7 +182,7 @@ def test_a_nearly_symmetric_geometry_is_neither_moved_nor_mislabelled(shift):
 
 
 def test_the_integrals_overrule_a_loose_geometric_tolerance(monkeypatch):
-    monkeypatch.setattr(build, "TOLERANCES", (1e-4, 1e-10))
+    monkeypatch.setattr(build, "_LOOSE", 1e-4)
     assert system_of("O 0 0 0.1173; H 0 0.757203 -0.4692; H 0 -0.7572 -0.4692").point_group == "Cs"
 
 
@@ -203,6 +203,11 @@ def test_a_cut_degenerate_shell_is_warned_of():
 )
 def test_distances_in_the_other_unit_are_warned_of(atoms, unit, advice):
     assert f'set unit = "{advice}"' in system_of(atoms, unit=unit).warnings[0]
+
+
+@pytest.mark.parametrize(("length", "unit"), [(0.074, "nanometres"), (74, "picometres")])
+def test_distances_in_a_unit_that_cannot_be_set_are_warned_of(length, unit):
+    assert f"bond lengths in {unit}" in system_of(f"H 0 0 0; H 0 0 {length}").warnings[0]
 
 
 @pytest.fixture
@@ -228,6 +233,12 @@ def no_scf(monkeypatch):
         (N2, {"frozen_core": True, "active_space": {"electrons": 12, "orbitals": 8}}, "only 10 electrons"),
         ("H 0 0 0; H 0 0 1", {"basis": "aug-cc-pvtz"}, "limit is 31 active orbitals"),
         (N2, {"basis": "6-31g"}, "limit is 25,000 determinants"),
+        (WATER, {"count": 101}, "limit of 100 states"),
+        (
+            "; ".join(f"Ne 0 0 {3 * z}" for z in range(20)),
+            {"basis": "cc-pvqz", "active_space": {"electrons": 2, "orbitals": 2}},
+            "1,100 functions here pass the limit",
+        ),
         ("1\n\nHe 0 0 0\n1\n\nHe 0 0 1", {}, "qvqa scan"),
     ],
 )

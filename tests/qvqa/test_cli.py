@@ -4,6 +4,7 @@ import pty
 import shutil
 import subprocess
 import sys
+from itertools import pairwise
 from pathlib import Path
 
 import numba
@@ -19,6 +20,7 @@ from qvqa.cli.progress import status_line
 from qvqa.config import load_config
 from qvqa.config.examples import example_paths
 from qvqa.errors import RunError
+from qvqa.report import pictures
 from qvqa.storage import load_result
 
 ROOT = Path(__file__).parents[2]
@@ -46,13 +48,13 @@ def test_run_prints_a_table_and_report_redraws_it():
     assert ["1", "3B1u", "-0.524616", "16.6722", "2.000", "0.0000", "0.000"] in [row[:7] for row in rows]
     assert json.loads(Path("out/result.json").read_text())["converged"]
 
-    pictures = {path: path.read_bytes() for path in Path("out").glob("*.png")}
-    assert sorted(path.stem for path in pictures) == ["convergence", "levels", "spectrum"]
-    for path in pictures:
+    drawn = {path: path.read_bytes() for path in Path("out").glob("*.png")}
+    assert sorted(path.stem for path in drawn) == ["convergence", "levels", "spectrum"]
+    for path in drawn:
         assert imread(path).std() > 0.05
         path.unlink()
     assert qvqa("report out").stdout == run.stdout
-    assert {path: path.read_bytes() for path in pictures} == pictures
+    assert {path: path.read_bytes() for path in drawn} == drawn
 
 
 @pytest.mark.usefixtures("no_pictures")
@@ -95,6 +97,7 @@ def test_shots_give_error_bars():
         ("run absent.toml", "no such file"),
         ("run h2 --set states.cuont=2", "Did you mean 'count'"),
         ("run n2 --set molecule.active_space={electrons=10,orbitals=12}", "Try active_space"),
+        ("run h2 --set molecule.basis=none", "qvqa: h2 with --set: molecule.basis: unknown"),
         ("run h2-curve", "qvqa scan"),
         ("run h2 --out file/below", "cannot be used"),
         ("scan h2", "nothing to scan"),
@@ -157,6 +160,28 @@ main()
     assert (run.returncode, run.stderr) == (1, "qvqa: Interrupted.\n")
 
 
+def test_a_result_without_states_is_refused():
+    counts = dict.fromkeys(["total", "worst_element", "shots", "batches"], 0)
+    stored = {"format_version": 1, "converged": True, "warnings": [], "states": [], "evaluations": counts}
+    Path("result.json").write_text(json.dumps(stored))
+    run = qvqa("report result.json")
+    assert run.exit_code == 2
+    assert "damaged" in run.stderr
+
+
+def test_degenerate_levels_are_drawn_side_by_side():
+    (axes,) = pictures._levels(running.run("lih")).axes
+    bars = [line.get_xydata() for line in axes.lines if line.get_linewidth() == 2]
+    top = sorted(bar[:, 0].tolist() for bar in bars if bar[0, 1] > -7.72)
+    assert len(top) == 4
+    assert all(left[1] < right[0] for left, right in pairwise(top))
+
+
+def test_one_state_has_pictures_but_no_spectrum():
+    assert qvqa("run h2 --set states.count=1 --out out").exit_code == 0
+    assert sorted(path.name for path in Path("out").glob("*.png")) == ["convergence.png", "levels.png"]
+
+
 def test_estimate():
     run = qvqa("estimate h2 --set backend.shots=100 --set backend.max_shots=50000")
     assert run.exit_code == 0
@@ -177,7 +202,8 @@ def test_examples_are_listed_with_what_they_are():
 
 
 @pytest.mark.parametrize(
-    ("line", "status"), [("--help", 0), ("run h2 --set molecule.multiplicity=2", 2), ("scan absent", 2)]
+    ("line", "status"),
+    [("--help", 0), ("run h2 --set molecule.multiplicity=2", 2), ("scan h2", 2), ("run h2-curve", 2)],
 )
 def test_help_and_config_errors_import_nothing_heavy(line, status):
     command = [sys.executable, "-X", "importtime", "-m", "qvqa", *line.split()]

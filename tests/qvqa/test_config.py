@@ -1,6 +1,7 @@
 import json
 from pathlib import Path
 
+import numpy as np
 import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
@@ -87,6 +88,11 @@ def test_saved_forms_give_the_clean_config(load, saved):
         ('[molecule]\nfcidump = "a"\nfrozen_core = true', "Use active_space"),
         ('[molecule]\nfcidump = "a"\ncharge = 1', "NELEC"),
         ('[molecule]\nfcidump = "a"\n[scan]\nvalues = [1]', "no geometry to vary"),
+        ("1\n\nHe 0 0 0", "looks like a molecule"),
+        (H2 + "symmetry = true", "found from the geometry"),
+        (H2 + "[scan]\nstep = 0.1", "number of points"),
+        (H2 + '[scan]\nvariable = "r, s"\nvalues = [1]', "one name"),
+        (H2 + "[method]\nrepetitions = 1000000", "method.repetitions: .* 100"),
         (H2 + '[scan]\nvariable = "r"', "r has no values"),
         (H2 + '[scan]\nvariable = "r"\nstart = 1', "start, stop and points together"),
         (H2 + '[scan]\nvariable = "r"\nvalues = [1, 1]', "occurs twice"),
@@ -126,7 +132,7 @@ def test_overrides(load):
 
 @pytest.mark.parametrize(
     ("override", "message"),
-    [("states.count", "section.key=value"), ("states.cont=2", "Did you mean 'count'")],
+    [("states.count", "section.key=value"), ("states.cont=2", "^h2 with --set: .*Did you mean 'count'")],
 )
 def test_bad_overrides(override, message):
     with pytest.raises(InputError, match=message):
@@ -142,10 +148,42 @@ def test_files_are_beside_the_config_but_overrides_in_the_current_folder(load, t
     assert load(H2, "molecule.xyz=a.xyz").geometries()[0].numbers == (4,)
 
 
-def test_an_xyz_file_is_not_a_config(tmp_path):
-    (tmp_path / "a.xyz").write_text("1\n\nHe 0 0 0")
-    with pytest.raises(InputError, match=r'xyz = "a\.xyz"'):
+@pytest.mark.parametrize(
+    ("name", "key"), [("a.XYZ", "xyz"), ("FCIDUMP", "fcidump"), ("a.fcidump", "fcidump")]
+)
+def test_a_molecule_file_stands_for_a_config(tmp_path, name, key):
+    (tmp_path / name).write_text("1\n\nHe 0 0 0")
+    expected = load_config({"molecule": {key: tmp_path / name}, "states": {"count": 1}})
+    assert load_config(tmp_path / name, ["states.count=1"]) == expected
+
+
+def test_a_fault_in_such_a_file_names_it_once(tmp_path):
+    (tmp_path / "a.xyz").write_text("1\n\nQq 0 0 0")
+    with pytest.raises(InputError, match="line 3") as refusal:
         load_config(tmp_path / "a.xyz")
+    assert str(refusal.value).count("a.xyz") == 1
+
+
+def test_a_forgotten_suffix_is_suggested(tmp_path):
+    (tmp_path / "job.toml").write_text(H2)
+    with pytest.raises(InputError, match=r"Did you mean '.*job\.toml'"):
+        load_config(tmp_path / "job")
+
+
+@pytest.mark.parametrize(
+    "atoms",
+    [
+        ["H 0 0 0", "H 0 0 0.735"],
+        [["H", 0, 0, 0], [1, 0, 0, 0.735]],
+        list(zip("HH", np.array([[0, 0, 0], [0, 0, 0.735]]), strict=True)),
+    ],
+)
+def test_atoms_as_lists(atoms):
+    (geometry,), (clean,) = (
+        load_config({"molecule": {"atoms": atoms}}).geometries(),
+        load_config("h2").geometries(),
+    )
+    assert (geometry.numbers, geometry.positions.tolist()) == (clean.numbers, clean.positions.tolist())
 
 
 def test_an_unknown_example_gets_a_suggestion():

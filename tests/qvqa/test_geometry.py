@@ -45,6 +45,10 @@ def parse(text, variable=None):
         "O, 0, 0, 0; H, 0.5, -0.25, 0.75",
         "O;0;0;0\nH;0.5;-0.25;0.75",
         "O 0,0 0,0 0,0\nH 0,5 -0,25 0,75",
+        "O\t0\t0\t0\nH\t0,5\t-0,25\t0,75",
+        "Element;X;Y;Z\nO;0;0,0;0\nH;0,5;-0,25;0,75",
+        "2 atoms\nhydroxyl\n" + OH,
+        "O 0 0 0 1 1 1\nH 0.5 -0.25 0.75 0 0 1",
         "# hydroxyl\nO 0 0 0 ! oxygen\nX 9 9 9\nH 0.5 -0.25 0.75 # hydrogen",
     ],
 )
@@ -84,6 +88,14 @@ def test_encodings(tmp_path, encoding):
         ("0 1\nH 0 0 0\nH 0 0 1", "charge and a multiplicity"),
         ("O 8.0 0 0 0\nH 1.0 0 0 1", "charge or a flag"),
         ("O 0 0.0 0.0 0.0\nH 0 0.0 0.5 1.0", "charge or a flag"),
+        ("1 8 0.0 0.0 0.0\n2 1 0.0 0.0 0.97", "running number"),
+        ("1 O 0 0 0\n2 H 0 0 1", "running number"),
+        ("O 0.0 1 0.0 1 0.0 1\nH 0.5 1 0.0 1 0.8 1", "as in MOPAC"),
+        ("O 0 0 0 0 0 0\nH 1 0 0 0.96 0 0\nH 1 2 0 0.96 104.5 0", "internal coordinates"),
+        ("H2", "'H2' is not a geometry"),
+        ("CO", "'CO' is not a geometry"),
+        ("water.xyz", 'Write xyz = "water.xyz"'),
+        ("H\nH 1 r\nr = 0.74", "line 3: 'r = 0.74' is a definition"),
         ("3\nwater\n" + OH, "line 1: the header announces 3 atoms, but 2"),
         ("1\n\n" + OH, "announces 1 atoms, but 2"),
         (f"2\n\n{OH}2\n\nH 0 0 0\nH 0 0 1", "line 7: this frame's atoms differ"),
@@ -99,6 +111,21 @@ def test_encodings(tmp_path, encoding):
 def test_refusals_name_the_file_and_the_cause(text, message):
     with pytest.raises(InputError, match=f"^mol.xyz.*{message}"):
         parse(text)
+
+
+@pytest.mark.parametrize(
+    ("text", "numbers"), [("He", (2,)), ("1 0 0 0 0.3\n2 0 0 1.5 0.7", (1, 2)), ("1 0 0 0\n2 1 0 0", (1, 2))]
+)
+def test_what_only_resembles_a_refused_form_is_read(text, numbers):
+    assert parse(text).numbers == numbers
+
+
+@pytest.mark.parametrize(
+    ("text", "is_angle"),
+    [("O; H 1 r; H 1 r 2 104", False), ("O; H 1 1; H 1 1 2 r", True), ("H 0 0 0 a b; H 0 0 r a b", False)],
+)
+def test_a_scanned_angle_is_told_from_a_length(text, is_angle):
+    assert parse(text, Variable("r", 90.0)).scans_angle == is_angle
 
 
 def test_frames():

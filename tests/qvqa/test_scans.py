@@ -17,7 +17,9 @@ from qvqa.chemistry import series
 from qvqa.config import load_config
 from qvqa.errors import InputError, RunError
 from qvqa.report.pictures import draw_scan
+from qvqa.running import run
 from qvqa.scans import point as point_job
+from qvqa.scans.extrapolation import extrapolated
 from qvqa.scans.files import load_scan
 from qvqa.scans.running import scan
 
@@ -36,7 +38,7 @@ def test_h2_curve_and_its_files(tmp_path):
     result = scan("h2-curve", out=tmp_path)
     assert experiment.worst_error(result) < 1.6
     assert energies(result)[-1] == pytest.approx([-0.93363184, -0.93293649, -0.33451341], abs=1.6e-3)
-    assert (result.curves, result.warnings) == (["1 1Ag", "1 3B1u", "1 1B1u"], [])
+    assert (result.curves, result.unit, result.warnings) == (["1 1Ag", "1 3B1u", "1 1B1u"], "angstrom", [])
     assert [point.started_from for point in result.points] == [None, *range(19)]
     assert load_scan(tmp_path) == result
     rows = list(csv.DictReader((tmp_path / "scan.csv").read_text().splitlines()))
@@ -44,11 +46,16 @@ def test_h2_curve_and_its_files(tmp_path):
     assert [float(row["value"]) for row in rows[::3]] == pytest.approx(np.linspace(0.3, 3, 20))
 
 
-def test_warm_starts_save_evaluations_on_h4(capsys):
-    experiment.main(["h4-to-square", "--set", "scan.start=1.33", "--set", "scan.points=4"])
-    _, _, _, errors, _, _, ratio, _ = capsys.readouterr().out.splitlines()[-1].split("|")
+def test_warm_starts_save_evaluations_on_h4_and_the_manual_is_rewritten(tmp_path):
+    (tmp_path / "scans.md").write_text(f"Before.\n\n{experiment.HEADER}| stale |\n\nAfter.\n")
+    shorter = ["--set", "scan.start=1.33", "--set", "scan.points=4"]
+    experiment.main(["h4-to-square", *shorter, "--docs", str(tmp_path)])
+    *_, row, _, after = (tmp_path / "scans.md").read_text().splitlines()
+    _, _, _, errors, _, _, ratio, _ = row.split("|")
     assert max(map(float, errors.split("/"))) < 1.6
     assert float(ratio) < 0.9
+    assert after == "After."
+    assert {"scan-h4-to-square.png", "lih-levels.png"} <= {path.name for path in tmp_path.glob("figures/*")}
 
 
 def test_warm_starts_keep_up_as_h4_leaves_the_square():
@@ -137,6 +144,33 @@ def test_an_interrupted_scan_resumes_to_the_unbroken_one(tmp_path, monkeypatch):
             scan(SHORT, out=tmp_path)
     assert "pending" in statuses(load_scan(tmp_path))
     assert scan(SHORT, out=tmp_path, resume=True) == scan(SHORT)
+
+
+def test_a_refused_scan_does_not_block_the_corrected_one(tmp_path):
+    with pytest.raises(InputError, match=r"method\.weights"):
+        scan(load_config(SHORT, ["method.weights=[1]"]), out=tmp_path)
+    assert scan(SHORT, out=tmp_path).converged
+
+
+def test_resume_with_a_raised_budget_finishes_the_points(tmp_path):
+    assert not scan(load_config(SHORT, ["method.max_evaluations=14"]), out=tmp_path).converged
+    raised = load_config(SHORT, ["method.max_evaluations=1000"])
+    assert experiment.worst_error(scan(raised, out=tmp_path, resume=True)) < 1.6
+
+
+@pytest.mark.parametrize(
+    ("values", "expected"),
+    [([3, 2, 1], 16), ([3, 2], 14), ([3, 2, 1.9], 14), ([3, 2.9, 2], 9), ([3, 5, 6], 9), ([3], 9)],
+)
+def test_angles_follow_a_parabola_but_not_over_leaps_or_turns(values, expected):
+    result = run("h2")
+
+    def at(value):
+        state = result.states[0].model_copy(update={"parameters": [value**2]})
+        return value, result.model_copy(update={"states": [state, *result.states[1:]]})
+
+    start = extrapolated([at(value) for value in values], 4)
+    assert [state.parameters for state in start.states] == [[pytest.approx(expected)], [], []]
 
 
 def test_an_earlier_scan_is_protected(tmp_path):
