@@ -1,6 +1,7 @@
 """The default method: solve each symmetry sector from its lowest states up, deepening until nothing moves."""
 
 import math
+from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import pairwise
@@ -77,12 +78,20 @@ class AutoRecipe:
             self._bench.doubts.append("The search for the lowest states did not come to rest.")
         if self._bench.meter.backend.noisy:
             self._bench.rank()
-            wanted = [entry for entry in self._entries() if entry.state in self._bench.lowest()]
-            objective, _ = self._objective(wanted)
-            self._move(objective, wanted, "polishing", budget.POLISH)
+            self._polish()
         self._bench.doubts += [
             doubt for e in self._entries() if self._matters(e) for doubt in self._doubts(e)
         ]
+
+    def _polish(self) -> None:
+        """Spends the remaining shots. A state moves before those above it, whose noise would disturb it."""
+        lowest, tiers = self._bench.lowest(), defaultdict(list)
+        for entries in self._sectors.values():
+            for position, entry in enumerate(e for e in entries if e.state in lowest):
+                tiers[position if self._method.schedule == "sequential" else 0].append(entry)
+        shares = budget.polish_shares([self._objective(tier)[0] for tier in tiers.values()])
+        for tier, share in zip(tiers.values(), shares, strict=True):
+            self._move(self._objective(tier)[0], tier, "polishing", share)
 
     def _doubts(self, entry: _Entry) -> Iterator[str]:
         name = self._catalogue.name(entry.candidate.sector)

@@ -58,6 +58,12 @@ def rounds_for(blocks: Sequence[Objective], meter: Meter) -> list[int | None]:
     return [max(int(meter.remaining.shots * (len(block.x0) + 1) / unit), 1) for block in blocks]
 
 
+def polish_shares(stages: Sequence[Objective]) -> list[float]:
+    """Each stage's share of what the stages before it leave."""
+    sizes = [_shots_per_sample(stage.blocks()) for stage in stages]
+    return [size / max(sum(sizes[position:]), 1) for position, size in enumerate(sizes)]
+
+
 def final_share(meter: Meter, total_shots: float) -> float:
     """The final measurement takes its reserve, and leaves what the search did not need unspent."""
     return min(FINAL_MEASUREMENT * total_shots / meter.remaining.shots, 1.0) if meter.backend.noisy else 1.0

@@ -123,7 +123,7 @@ class _Run:
             self._move_to(x)
 
     def _shrink(self, elements: Ints, lengths: Floats) -> None:
-        shorter = np.clip(lengths[elements] / 2, self.radii[elements] / 10, self.radii[elements] / 2)
+        shorter = np.clip(lengths[elements] / 2, self.radii[elements] / 4, self.radii[elements] / 2)
         self.radii[elements] = np.maximum(shorter, self.progress.options.radius_final / 2)
 
     def _sample(self, centre: Floats, plans: dict[int, tuple[Floats, Ints]]) -> Asking[list[int]]:

@@ -11,6 +11,7 @@ from upoqa.objective import Objective
 from upoqa.request import Floats
 
 _LARGEST_INVERSE = 300
+_CAUTION = 1.0  # standard errors
 
 
 def derivatives(
@@ -22,7 +23,7 @@ def derivatives(
 ) -> tuple[Floats, Any]:
     """The gradient and the sparse Hessian at `x`.
 
-    If `cautious`, every curvature is raised by its standard error, so that noise alone sends no step far.
+    If `cautious`, every curvature is raised by its margin of error, so that noise alone sends no step far.
     """
     problem = objective.problem
     first, second = objective.slopes(funs)
@@ -31,8 +32,9 @@ def derivatives(
         slopes.append(first[i] * element.gradient)
         blocks.append(first[i] * element.hessian + second[i] * np.outer(element.gradient, element.gradient))
         if cautious:
-            axes = np.linalg.eigh(blocks[-1])[1]
-            blocks[-1] += abs(first[i]) * (axes * element.model.curvature_stds(axes.T)) @ axes.T
+            curvatures, axes = np.linalg.eigh(blocks[-1])
+            margins = _CAUTION * abs(first[i]) * element.model.curvature_stds(axes.T)
+            blocks[-1] += (axes * (margins + np.clip(-curvatures, 0.0, margins))) @ axes.T
     total = problem.variables.size
     gather = sparse.csr_array(
         (np.ones(total), (np.arange(total), problem.variables)), shape=(total, problem.n)
