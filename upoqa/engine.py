@@ -5,6 +5,7 @@ from upoqa.result import Asking, Progress, Status
 from upoqa.search import Search
 from upoqa.start import finite_start
 from upoqa.tune import T
+from upoqa.units import in_users_units
 
 LATE_CHANGES = 20  # how often a callback may put off the end by changing the objective
 
@@ -16,10 +17,23 @@ def run_engine(progress: Progress) -> Asking[Status]:
     if not x.size:
         return Status.CONVERGED
     search = Search(progress, x, funs)
+    loop = _loop(search)
+    try:
+        batch = next(loop)
+        while True:
+            batch = loop.send((yield in_users_units(batch, search.problem, search.units)))
+    except StopIteration as end:
+        return end.value
+
+
+def _loop(search: Search) -> Asking[Status]:
+    progress, x = search.progress, search.x
     yield from search.renew_broken_sets()
     progress.derivatives = search.derivatives
     progress.check_limits()
     restarts = Restarts(search)
+    if T.first:
+        search.rescale()
     short_steps = late_changes = 0
     while True:
         yield from search.renew_broken_sets()
@@ -44,6 +58,10 @@ def run_engine(progress: Progress) -> Asking[Status]:
             short_steps = 0
             restarts.remember_models()
             finished = not search.refine()
+            if search.rescale() and T.last:
+                finished = False
+        elif T.every and progress.nit % T.every == T.every - 1:
+            search.rescale()
         version = progress.objective.version
         progress.end_iteration()
         if finished and progress.objective.version != version and late_changes < LATE_CHANGES:

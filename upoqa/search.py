@@ -16,6 +16,7 @@ from upoqa.result import Asking, Progress, Status, Stop
 from upoqa.sampling import evaluate, evaluate_step
 from upoqa.start import RETREAT, best_known_point, sample_sets
 from upoqa.tune import T
+from upoqa.units import unit_factors
 from upoqa.updates import ANY_POINT, learn, load
 
 LARGEST_RADIUS = 1e50
@@ -36,6 +37,7 @@ class Search:
         self.progress, self.problem, self.objective = progress, progress.problem, progress.objective
         self.options = progress.options
         self.x, self.funs = x, funs
+        self.units = np.ones(x.size)
         self.paper = self.options.algorithm == "paper"
         self.first_counts, capacity = _point_counts(progress)
         self.models = allocate(self.problem, self.first_counts, capacity, not self.paper)
@@ -77,7 +79,7 @@ class Search:
 
     def move_to(self, x: Floats, funs: Floats) -> None:
         self.x, self.funs = x, funs
-        self.progress.offer(x, funs)
+        self.progress.offer(x * self.units, funs)
 
     def propose(self) -> tuple[Floats, Floats]:
         """The trust-region step, and each element's predicted change."""
@@ -189,6 +191,14 @@ class Search:
                 return
             elements, leaving, lengths = elements[failed], leaving[failed], RETREAT * lengths[failed]
         self.broken[elements] = True
+
+    def rescale(self) -> bool:
+        expand(self.models, self.x, self.overall.expansion)
+        factors = unit_factors(self.problem, self.overall.expansion, self.objective.slopes(self.funs)[0])
+        self.units, self.x = self.units * factors, self.x / factors
+        self.broken |= self.problem.readers(factors != 1)
+        if T.d and (factors != 1).any(): print("rescale", self.progress.nfev.max(), self.resolution, self.progress.fun, np.log2(self.units).astype(int))
+        return bool((factors != 1).any())
 
     def refine(self) -> bool:
         """Lower the resolution, unless it is final already."""
