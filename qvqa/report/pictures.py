@@ -15,6 +15,7 @@ from qvqa.scans.record import ScanResult
 from qvqa.storage import write_atomically
 
 _LINE_WIDTH_EV = 0.3  # standard deviation of the Gaussian drawn over each line
+_TOUCHING = 0.012  # of a level diagram's height
 _DEGENERATE_EV = 0.01
 _DARK = 1e-4  # an oscillator strength below this is drawn as forbidden
 _FLOOR = 1e-7  # hartree; where the logarithmic axis ends
@@ -99,7 +100,7 @@ def _levels(result: Result) -> Figure:
     low, high = min([energies[0], *exact]), max([energies[-1], *exact])
     span = max(high - low, 0.01)
     heights = _spread(energies, span * min(0.06, 1 / len(energies)))
-    bars = _side_by_side(energies, 0.008 * span)
+    bars = _side_by_side(energies, _TOUCHING * span)
     for number, (state, height, bar) in enumerate(zip(result.states, heights, bars, strict=True)):
         colour, energy, std = f"C{number}", state.energy, state.energy_std
         axes.plot(bar, [energy] * 2, color=colour, linewidth=2)
@@ -113,7 +114,7 @@ def _levels(result: Result) -> Figure:
                 f" \u00b1 {1e3 * std:.2f}" if std else ""
             )
             axes.text(2.4, height, f"{error} mHa", color=colour, va="center")
-    for energy, bar in zip(exact, _side_by_side(np.array(exact), 0.008 * span), strict=True):
+    for energy, bar in zip(exact, _side_by_side(np.array(exact), _TOUCHING * span), strict=True):
         axes.plot(1.3 + bar, [energy] * 2, color="0.2", linewidth=2)
     axes.set_xticks(*(([0.5, 1.8], ["variational", "exact"]) if exact else ([0.5], ["variational"])))
     axes.set_xlim(-1.3, 3.5 if exact else 1.5)
@@ -172,7 +173,8 @@ def _spectrum(result: Result) -> Figure:
     if (dark := centres[strengths < _DARK]).size:
         axes.plot(dark, 0 * dark, "o", color="0.4", fillstyle="none", clip_on=False, label="forbidden")
     if len(dark) == len(states):
-        axes.text(0.5, 0.6, "No transition to these states is allowed", ha="center", transform=axes.transAxes)
+        note = "No transition to these states is allowed"
+        axes.text(0.5, 0.5, note, ha="center", transform=axes.transAxes, backgroundcolor="white")
         top = 1.0
     else:
         axes.fill_between(grid, curve, alpha=0.25, linewidth=0, label="broadened")
@@ -180,9 +182,11 @@ def _spectrum(result: Result) -> Figure:
         same = np.tril(abs(centres[:, None] - centres) < _DEGENERATE_EV)
         axes.vlines(centres, 0, same @ strengths, color="C0")
         top = curve.max()
-    places = _spread(centres, (grid[-1] - grid[0]) * min(0.045, 1 / len(states)))
-    for state, place, height in zip(states, places, np.interp(centres, grid, curve), strict=True):
-        axes.text(place, height + 0.03 * top, _term(state.symmetry), rotation=90, ha="center", va="bottom")
-    axes.set(xlim=(grid[0], grid[-1]), ylim=(0, 1.2 * top))
+    gap = (grid[-1] - grid[0]) * min(0.05, 1 / len(states))
+    places = _spread(centres, gap)
+    for state, place, centre in zip(states, places, centres, strict=True):
+        axes.plot([centre, centre, place], top * np.array([0, 1.04, 1.12]), color="0.7", lw=0.5, zorder=0)
+        axes.text(place, 1.13 * top, _term(state.symmetry), rotation=90, ha="center", va="bottom")
+    axes.set(xlim=(min(grid[0], places[0] - gap), max(grid[-1], places[-1] + gap)), ylim=(0, 1.28 * top))
     _legend(figure)
     return figure
