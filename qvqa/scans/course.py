@@ -12,8 +12,8 @@ from qvqa.config.scan import ScanConfig
 from qvqa.readers.elements import SYMBOLS
 from qvqa.result import Result
 from qvqa.scans.curves import Follower
-from qvqa.scans.extrapolation import POINTS_USED, extrapolated
 from qvqa.scans.record import CurveState, Point, ScanResult, added
+from qvqa.scans.starts import POINTS_USED, History, warm_start
 
 _LEAST_CONTINUITY = 0.5  # the smallest singular value of the overlap of neighbouring active spaces
 
@@ -57,11 +57,11 @@ class Course:
                 station.started_from = neighbour if alike else None
             station.started = True
         history = self._history(station)
-        return extrapolated(history, station.value) if history else None
+        return warm_start(history, station.value) if history else None
 
-    def _history(self, station: Station) -> list[tuple[float, Result]]:
+    def _history(self, station: Station) -> History:
         """The point that gave this one its start, the one that gave that its start, and so on."""
-        history: list[tuple[float, Result]] = []
+        history: History = []
         while station.started_from is not None and len(history) < POINTS_USED:
             station = self.stations[station.started_from]
             if station.result is None:

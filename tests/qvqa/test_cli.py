@@ -4,6 +4,8 @@ import pty
 import shutil
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from itertools import pairwise
 from pathlib import Path
 
@@ -217,12 +219,22 @@ def test_help_and_config_errors_import_nothing_heavy(line, status):
 def test_a_terminal_gets_progress_and_one_notice_of_compiling(monkeypatch):
     reader, writer = pty.openpty()
     monkeypatch.setenv("TERM", "xterm")
-    with open(writer, "w") as terminal, monkeypatch.context() as patch:
-        patch.setattr(sys, "stderr", terminal)
-        with status_line("starting") as show:
-            assert numba.njit(lambda: 1)() + numba.njit(lambda: 2)() == 3
-            show("[12] evaluations")
-        shown = os.read(reader, 100_000).decode()
+
+    def drain():
+        chunks = []
+        with suppress(OSError):  # how Linux says that the terminal has closed
+            while chunk := os.read(reader, 4096):
+                chunks.append(chunk)
+        return b"".join(chunks).decode()
+
+    with ThreadPoolExecutor(1) as pool:
+        drained = pool.submit(drain)
+        with open(writer, "w") as terminal, monkeypatch.context() as patch:
+            patch.setattr(sys, "stderr", terminal)
+            with status_line("starting") as show:
+                assert numba.njit(lambda: 1)() + numba.njit(lambda: 2)() == 3
+                show("[12] evaluations")
+        shown = drained.result()
     os.close(reader)
     assert shown.count("Compiling kernels") == 1
     assert "[12] evaluations" in shown

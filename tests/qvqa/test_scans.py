@@ -4,8 +4,7 @@ import multiprocessing
 import os
 import signal
 import socket
-import threading
-import time
+from contextlib import suppress
 from functools import partial
 
 import numpy as np
@@ -19,9 +18,9 @@ from qvqa.errors import InputError, RunError
 from qvqa.report.pictures import draw_scan
 from qvqa.running import run
 from qvqa.scans import point as point_job
-from qvqa.scans.extrapolation import extrapolated
 from qvqa.scans.files import load_scan
 from qvqa.scans.running import scan
+from qvqa.scans.starts import warm_start
 
 SHORT = load_config("h2-curve", ["scan.points=4"])
 
@@ -59,8 +58,9 @@ def test_warm_starts_save_evaluations_on_h4_and_the_manual_is_rewritten(tmp_path
 
 
 def test_warm_starts_keep_up_as_h4_leaves_the_square():
-    outwards = load_config("h4-to-square", ["scan.start=1.23", "scan.stop=1.38", "scan.points=4"])
-    assert experiment.worst_error(scan(outwards)) < 1.6
+    outwards = load_config("h4-to-square", ["scan.start=1.23", "scan.stop=1.33", "scan.points=3"])
+    # Circuits that suffice for the square leave an error of 1 mHa at the next point, unless deepened.
+    assert experiment.worst_error(scan(outwards)) < 0.5
 
 
 def test_frames_of_an_xyz_file_may_turn_and_move(tmp_path):
@@ -169,7 +169,7 @@ def test_angles_follow_a_parabola_but_not_over_leaps_or_turns(values, expected):
         state = result.states[0].model_copy(update={"parameters": [value**2]})
         return value, result.model_copy(update={"states": [state, *result.states[1:]]})
 
-    start = extrapolated([at(value) for value in values], 4)
+    start = warm_start([at(value) for value in values], 4)
     assert [state.parameters for state in start.states] == [[pytest.approx(expected)], [], []]
 
 
@@ -201,29 +201,25 @@ def test_local_processes_survive_a_killed_worker(tmp_path):
 
 
 def test_dask_survives_a_worker_killed_midway(tmp_path):
-    config = load_config("h4-to-square", ["scan.points=6", "states.count=2"])
-    midway, killed = threading.Event(), []
+    config, marker = load_config("h2-curve", ["scan.points=6"]), tmp_path / "killed"
 
-    def kill_a_busy_worker():
-        midway.wait(120)
-        for _ in range(1000):
-            if busy := [address for address, tasks in client.processing().items() if tasks]:
-                killed.append(pids[busy[0]])
-                return os.kill(killed[0], signal.SIGKILL)
-            time.sleep(0.005)
+    def die_once_in_a_warm_point():
+        solve = point_job.run_system
 
-    def notice(so_far):
-        if "converged" in statuses(so_far):
-            midway.set()
+        def die(progress):
+            with suppress(FileExistsError):
+                marker.touch(exist_ok=False)
+                os.kill(os.getpid(), signal.SIGKILL)
+
+        point_job.run_system = lambda *args, **options: solve(
+            *args, **options, progress=die if options.get("previous") else None
+        )
 
     options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
     with LocalCluster(**options, silence_logs=50) as cluster, Client(cluster, set_as_default=False) as client:
-        pids = client.run(os.getpid)
-        killer = threading.Thread(target=kill_a_busy_worker, daemon=True)
-        killer.start()
-        result = scan(config, out=tmp_path, scheduler=cluster.scheduler_address, progress=notice)
-        killer.join()
-    assert len(killed) == 1
+        client.run(die_once_in_a_warm_point)
+        result = scan(config, out=tmp_path, scheduler=cluster.scheduler_address)
+    assert marker.exists()
     assert experiment.worst_error(result) < 1.6
     assert scan(config, out=tmp_path, resume=True) == result
 

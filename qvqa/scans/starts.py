@@ -1,4 +1,4 @@
-"""A point's first angles, carried on from those of the points before it."""
+"""A point's warm start, from the results of the points before it."""
 
 from itertools import takewhile
 
@@ -9,9 +9,25 @@ from qvqa.result import Result, State
 POINTS_USED = 3  # a parabola; higher orders magnify the optimizer's own error
 _LONGEST_STEP = 2.0  # in lengths of the step before
 
+History = list[tuple[float, Result]]  # the variable's values and their results, the latest first
 
-def extrapolated(history: list[tuple[float, Result]], value: float) -> Result:
-    """The first result of `history`, which runs backwards, with the angles expected at `value`."""
+
+def warm_start(history: History, value: float) -> Result:
+    """The latest result, with the angles expected at `value`.
+
+    The method trusts the depth of a converged start's circuits. One made at a single geometry may owe its
+    sufficiency to a symmetry that only that geometry has, so it does not count as converged yet.
+    """
+    older = {state.ansatz.reference for _, result in history[1:2] for state in _all_states(result)}
+    start = _extrapolated(history, value)
+    return start.model_copy(update={"converged": all(s.ansatz.reference in older for s in start.states)})
+
+
+def _all_states(result: Result) -> list[State]:
+    return [*result.states, *result.spare_states]
+
+
+def _extrapolated(history: History, value: float) -> Result:
     last = history[0][1]
     offsets = np.array([own - value for own, _ in history])
     steps = np.diff(offsets, prepend=0.0)
@@ -21,8 +37,7 @@ def extrapolated(history: list[tuple[float, Result]], value: float) -> Result:
     if usable == 1 or last.evaluations.shots:  # it would magnify shot noise in the angles
         return last
     angles = [
-        {state.ansatz: state.parameters for state in [*result.states, *result.spare_states]}
-        for _, result in history[:usable]
+        {state.ansatz: state.parameters for state in _all_states(result)} for _, result in history[:usable]
     ]
 
     def moved(state: State) -> State:
