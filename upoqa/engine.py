@@ -1,12 +1,13 @@
 """The main loop: the paper's Algorithm 1."""
 
+from upoqa.radii import MU_1
 from upoqa.restart import Restarts
 from upoqa.result import Asking, Progress, Status
 from upoqa.search import Search
 from upoqa.start import finite_start
-from upoqa.tune import T
 from upoqa.units import in_users_units
 
+MOST_SHORT_STEPS = 3  # in a row, before the resolution falls whatever the geometry
 LATE_CHANGES = 20  # how often a callback may put off the end by changing the objective
 
 
@@ -17,23 +18,20 @@ def run_engine(progress: Progress) -> Asking[Status]:
     if not x.size:
         return Status.CONVERGED
     search = Search(progress, x, funs)
-    loop = _loop(search)
+    iterations = _iterate(search)
     try:
-        batch = next(loop)
+        batch = next(iterations)
         while True:
-            batch = loop.send((yield in_users_units(batch, search.problem, search.units)))
+            batch = iterations.send((yield in_users_units(batch, progress.problem, search.units)))
     except StopIteration as end:
-        return end.value
+        return Status(end.value)
 
 
-def _loop(search: Search) -> Asking[Status]:
-    progress, x = search.progress, search.x
+def _iterate(search: Search) -> Asking[Status]:
+    progress = search.progress
     yield from search.renew_broken_sets()
-    progress.derivatives = search.derivatives
     progress.check_limits()
     restarts = Restarts(search)
-    if T.first:
-        search.rescale()
     short_steps = late_changes = 0
     while True:
         yield from search.renew_broken_sets()
@@ -42,33 +40,31 @@ def _loop(search: Search) -> Asking[Status]:
             short_steps += 1
             search.halve_radii()
             poorly_poised = search.poorly_poised()
-            refine = short_steps >= T.shorts or not poorly_poised.any()
+            refine = short_steps >= MOST_SHORT_STEPS or not poorly_poised.any()
             if not refine:
                 yield from search.improve_geometry(poorly_poised)
         else:
-            short_steps = 0
+            short_steps, refine = 0, False
             outcome = yield from search.try_step(step, changes)
-            refine = False
-            if outcome.ratio <= T.poor:
+            if outcome.ratio <= MU_1:
                 poorly_poised = search.poorly_poised()
-                refine = outcome.exhausted and not (poorly_poised & outcome.suspects).any()
-                yield from search.improve_geometry(poorly_poised & outcome.suspects)
+                # Unlike the paper, and like Powell, wait until the radii have come down to the resolution.
+                refine = outcome.exhausted and not poorly_poised.any()
+                yield from search.improve_geometry(poorly_poised)
         finished = False
         if refine:
             short_steps = 0
             restarts.remember_models()
             finished = not search.refine()
-            if search.rescale() and T.last:
-                finished = False
-        elif T.every and progress.nit % T.every == T.every - 1:
-            search.rescale()
+            if not finished:
+                search.revise_units()
         version = progress.objective.version
         progress.end_iteration()
         if finished and progress.objective.version != version and late_changes < LATE_CHANGES:
             late_changes += 1
-        elif finished and restarts.wanted:
+        elif finished and progress.options.restarts:
             yield from restarts.restart()
         elif finished:
             return Status.CONVERGED
-        if progress.options.maxiter is None and progress.nit >= max(2000 * x.size, 20000):
+        if progress.options.maxiter is None and progress.nit >= max(2000 * search.x.size, 20000):
             return Status.MAXITER

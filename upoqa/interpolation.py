@@ -6,9 +6,11 @@ from upoqa.kernel import add, add_outer, add_outers, assign, difference, distanc
 from upoqa.models import CONSTANT, SCALE, Model, gradient_at, value_at
 from upoqa.request import Floats
 
+METRIC_FLOOR = 0.05  # of the largest curvature
+
 
 @kernel
-def rebuild(model: Model, centre: Floats, adaptive: bool, tune: Floats) -> bool:
+def rebuild(model: Model, centre: Floats, adaptive: bool) -> bool:
     """Move the base to `centre`, invert the KKT matrix afresh and interpolate again, in O(npt^3).
 
     Returns False if the points determine no model.
@@ -21,7 +23,7 @@ def rebuild(model: Model, centre: Floats, adaptive: bool, tune: Floats) -> bool:
     for j in range(m):
         scale += distance(model.points[j], centre) / m
     model.scalars[SCALE] = scale
-    _choose_metric(model, adaptive and m < (n + 1) * (n + 2) // 2, tune)
+    _choose_metric(model, adaptive and m < (n + 1) * (n + 2) // 2)
     for j in range(m):
         assign(model.mapped[j], 1.0, times(model.metric, _offset(model, model.points[j])))
     for j in range(m):
@@ -39,30 +41,24 @@ def rebuild(model: Model, centre: Floats, adaptive: bool, tune: Floats) -> bool:
 
 
 @kernel
-def _choose_metric(model: Model, adaptive: bool, tune: Floats) -> None:
+def _choose_metric(model: Model, adaptive: bool) -> None:
     """The identity, or |H| with a floor: the Hessian then changes most where it is large already."""
     n = model.base.size
     for j in range(n):
         for k in range(n):
             model.metric[j, k] = 1.0 if j == k else 0.0
     flat = model.hessian.reshape(n * n)
-    if not (adaptive and 0 < dot(flat, flat) < np.inf) or tune[0] >= 1:
+    if not (adaptive and 0 < dot(flat, flat) < np.inf):
         return
     curvatures, axes = np.linalg.eigh(model.hessian)
     largest = max(-curvatures[0], curvatures[-1])
     rows = np.empty((n, n))
-    total = 0.0
     for j in range(n):
-        curvatures[j] = (abs(curvatures[j]) / largest) ** tune[1]
-        total += curvatures[j]
+        curvatures[j] = abs(curvatures[j]) / largest
+        model.metric[j, j] = METRIC_FLOOR
         for k in range(n):
             rows[j, k] = axes[k, j]
-    for j in range(n):
-        model.metric[j, j] = tune[0] + tune[7] * total / n
     add_outers(model.metric, curvatures, rows)
-    slope = dot(model.gradient, model.gradient)
-    if slope > 0:
-        add_outer(model.metric, tune[2] / slope, model.gradient, model.gradient)
 
 
 @kernel
@@ -97,9 +93,7 @@ def denominator(model: Model, j: int, solution: Floats, beta: float) -> float:
 
 
 @kernel
-def replace(
-    model: Model, j: int, point: Floats, value: float, solution: Floats, beta: float, tune: Floats
-) -> None:
+def replace(model: Model, j: int, point: Floats, value: float, solution: Floats, beta: float) -> None:
     """Put a new point in the place of point j, in O(npt^2) for the inverse."""
     t = 1 + model.base.size + j
     alpha, tau, sigma = model.inverse[t, t], solution[t], denominator(model, j, solution, beta)
@@ -110,11 +104,11 @@ def replace(
         of_rest, of_old = (alpha * rest[k] + tau * old[k]) / sigma, (tau * rest[k] - beta * old[k]) / sigma
         for column in range(old.size):
             inverse[k, column] += of_rest * rest[column] + of_old * old[column]
-    _interpolate(model, j, point, value, tune)
+    _interpolate(model, j, point, value)
 
 
 @kernel
-def append(model: Model, point: Floats, value: float, solution: Floats, beta: float, tune: Floats) -> None:
+def append(model: Model, point: Floats, value: float, solution: Floats, beta: float) -> None:
     """Border the inverse with a new point. `model` is the view that has room for it already."""
     size = solution.size
     _widen(model.system)
@@ -123,7 +117,7 @@ def append(model: Model, point: Floats, value: float, solution: Floats, beta: fl
     assign(border[:size], 1.0, solution)
     border[size] = -1.0
     add_outer(model.inverse, 1.0 / beta, border, border)
-    _interpolate(model, len(model.points) - 1, point, value, tune)
+    _interpolate(model, len(model.points) - 1, point, value)
 
 
 @kernel
@@ -137,33 +131,15 @@ def _widen(matrix: Floats) -> None:
 
 
 @kernel
-def _interpolate(model: Model, j: int, point: Floats, value: float, tune: Floats) -> None:
+def _interpolate(model: Model, j: int, point: Floats, value: float) -> None:
     """Store point j, and add the multiple of its Lagrange function that makes the model exact there."""
-    m, n = model.points.shape
-    t = 1 + n + j
+    t = 1 + point.size + j
     predicted = value_at(model, point)
     assign(model.points[j], 1.0, point)
     assign(model.mapped[j], 1.0, times(model.metric, _offset(model, point)))
     _set_column(model.system, t, _column(model, point))
     model.values[j] = value
-    change = scaled(value - predicted, model.inverse[t])
-    if tune[3] < 1 and m < (n + 1) * (n + 2) // 2:
-        curved = np.zeros(1 + n + m)
-        for k in range(m):
-            curved[1 + n + k] = (
-                (predicted if k == j else model.values[k])
-                - model.scalars[CONSTANT]
-                - dot(model.gradient, difference(model.points[k], model.base))
-            )
-        seen = times(model.inverse, curved)
-        size = dot(seen, curved)
-        if size > 0:
-            theta = min(max(1 + dot(change, curved) / size, tune[3]), tune[4])
-            if abs(theta - 1) > tune[8]:
-                add(change, 1 - theta, seen)
-                flat = model.hessian.reshape(n * n)
-                assign(flat, theta, flat)
-    _add_function(model, change)
+    _add_function(model, scaled(value - predicted, model.inverse[t]))
 
 
 @kernel

@@ -13,7 +13,11 @@ from upoqa.kernel import add, add_outer, assign, distance, dot, kernel
 from upoqa.models import Expansion, Models, own, value_at, view
 from upoqa.problem import Problem, offsets
 from upoqa.request import Floats, Ints
-from upoqa.tune import T
+
+LARGEST_ELEMENT, MOST_POINTS = 7, 40  # a fit takes MOST_POINTS^3 / 6 multiplications
+HORIZON = 1e3  # radii; points beyond it are ignored
+LINEAR, QUADRATIC = 100.0, 10.0  # w_1 and w_2, where w_3 = w_4 = 1
+REMAINDER = 1e-6  # the variance of the terms beyond degree four, which are treated as noise
 
 
 class Memory(NamedTuple):
@@ -27,7 +31,7 @@ class Memory(NamedTuple):
 def allocate_memory(problem: Problem, wanted: bool) -> Memory:
     n = problem.sizes
     quartic = (n + 1) * (n + 2) * (n + 3) * (n + 4) // 24
-    capacity = np.where(wanted & (0 < n) & (n <= T.nsmall), np.minimum(quartic + int(T.kextra), int(T.kmax)), 0)
+    capacity = np.where(wanted & (n > 0) & (n <= LARGEST_ELEMENT), np.minimum(quartic, MOST_POINTS), 0)
     rows, blocks = offsets(capacity), offsets(capacity * n)
     return Memory(np.zeros(blocks[-1]), np.zeros(rows[-1]), rows, blocks, np.zeros(problem.q, dtype=np.int64))
 
@@ -58,9 +62,10 @@ def remember(
 
 
 @kernel
-def sharpen(expansion: Expansion, memory: Memory, models: Models, x: Floats, funs: Floats, radii: Floats) -> None:
+def sharpen(
+    expansion: Expansion, memory: Memory, models: Models, x: Floats, funs: Floats, radii: Floats
+) -> None:
     """Correct the expansion of each element that remembers more points than it interpolates."""
-    tune = models.tune
     for i in range(funs.size):
         count = memory.held[i]
         if count <= models.held[i]:
@@ -72,7 +77,7 @@ def sharpen(expansion: Expansion, memory: Memory, models: Models, x: Floats, fun
         offset = funs[i] - value_at(model, centre)
         for j in range(count):
             away = distance(kept[j], centre)
-            if 0 < away < tune[17] * radii[i]:
+            if 0 < away < HORIZON * radii[i]:
                 assign(y[m], 1.0, kept[j])
                 add(y[m], -1.0, centre)
                 errors[m] = memory.values[memory.rows[i] + j] - value_at(model, kept[j]) - offset
@@ -82,26 +87,26 @@ def sharpen(expansion: Expansion, memory: Memory, models: Models, x: Floats, fun
             continue
         flat = y.reshape(y.size)
         assign(flat[: m * n], 1 / length, flat)
-        if not _fit(y[:m], errors[:m], tune):
+        if not _fit(y[:m], errors[:m]):
             continue
         gradient = expansion.gradients[models.starts[i] : models.starts[i + 1]]
         hessian = expansion.hessians[expansion.starts[i] : expansion.starts[i + 1]].reshape((n, n))
         for j in range(m):
-            add(gradient, tune[18] * errors[j] / length, y[j])
-            add_outer(hessian, 2 * tune[19] * errors[j] / length**2, y[j], y[j])
+            add(gradient, LINEAR * errors[j] / length, y[j])
+            add_outer(hessian, 2 * QUADRATIC * errors[j] / length**2, y[j], y[j])
 
 
 @kernel
-def _fit(y: Floats, errors: Floats, tune: Floats) -> bool:
-    """Overwrite `errors` with the kernel's coefficients, by Cholesky's method. False if they are not finite."""
+def _fit(y: Floats, errors: Floats) -> bool:
+    """Overwrite `errors` with the kernel's coefficients, by Cholesky's method. False if that fails."""
     m = errors.size
     factor = np.empty((m, m))
     for j in range(m):
         for k in range(j + 1):
             t = dot(y[j], y[k])
-            entry = t * (tune[18] + t * (tune[19] + t * (1.0 + t * (tune[20] + t * (tune[21] + t * tune[22])))))
+            entry = t * (LINEAR + t * (QUADRATIC + t * (1.0 + t)))
             if k == j:
-                entry = entry * (1 + tune[23]) + tune[24] * t**5
+                entry = entry * (1 + 1e-13) + REMAINDER * t**5
             for c in range(k):
                 entry -= factor[j, c] * factor[k, c]
             factor[j, k] = entry * factor[k, k] if k < j else 1 / np.sqrt(entry)

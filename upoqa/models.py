@@ -18,7 +18,6 @@ class Models(NamedTuple):
     held: Ints  # the points that it holds now
     age: Ints  # updates since the inverse was last built afresh
     adaptive: bool  # whether a model's norm follows its Hessian, or is Frobenius's
-    tune: Floats
 
 
 class Model(NamedTuple):
@@ -58,21 +57,11 @@ CONSTANT, SCALE = 0, 1
 
 def allocate(problem: Problem, count: Ints, capacity: Ints, adaptive: bool) -> Models:
     """Zero models with room for `capacity` points each."""
-    from upoqa.tune import ARRAY
-
     n = problem.sizes
     blocks = offsets(2 + 2 * n + 2 * n * n + capacity * (1 + 2 * n) + 2 * (1 + n + capacity) ** 2)
     age = np.zeros(problem.q, dtype=np.int64)
     return Models(
-        np.zeros(blocks[-1]),
-        blocks,
-        problem.starts,
-        problem.variables,
-        capacity,
-        count.copy(),
-        age,
-        adaptive,
-        ARRAY,
+        np.zeros(blocks[-1]), blocks, problem.starts, problem.variables, capacity, count.copy(), age, adaptive
     )
 
 
@@ -129,8 +118,14 @@ def gradient_at(model: Model, point: Floats) -> Floats:
     return gradient
 
 
+def allocate_expansion(problem: Problem) -> Expansion:
+    starts = offsets(problem.sizes**2)
+    return Expansion(np.zeros(problem.variables.size), np.zeros(starts[-1]), starts)
+
+
 @kernel
 def expand(models: Models, x: Floats, expansion: Expansion) -> None:
+    """Write the models' derivatives at `x` to `expansion`."""
     for i in range(models.held.size):
         model = view(models, i)
         gradient = gradient_at(model, own(models, i, x))

@@ -55,6 +55,10 @@ class Options:
         _choice("tr_shape", self.tr_shape, ("structured", "spherical"))
         _choice("algorithm", self.algorithm, ("default", "paper"))
 
+    @property
+    def restarts(self) -> bool:
+        return self.noise_level > 0 or self.seek_global_minimum
+
     def budgets(self, problem: Problem) -> Floats:
         """Each element's `maxfev`; infinite where none is given."""
         budgets = np.full(problem.q, np.inf)

@@ -8,14 +8,18 @@ from scipy import sparse
 from upoqa.barrier import interior_point
 from upoqa.envelope import find_envelope
 from upoqa.kernel import dot, kernel, times
-from upoqa.models import Expansion
+from upoqa.models import Expansion, allocate_expansion
 from upoqa.objective import Objective
 from upoqa.options import Options
-from upoqa.problem import offsets
 from upoqa.projection import Region
 from upoqa.request import Floats, Ints
 from upoqa.subproblem import SMALL_GAIN, Quadratic, decrease, projected_gradient, spherical_step
-from upoqa.tune import T
+
+MOST_FILL = (
+    20  # a factorisation's work for each entry of the Hessian; beyond it, conjugate gradients are used
+)
+TIGHT_GAIN = 1e-3  # their stopping rule
+GAP = 1e-2  # the interior-point method's
 
 
 class OverallModel:
@@ -24,8 +28,8 @@ class OverallModel:
     def __init__(self, objective: Objective, options: Options) -> None:
         self.objective, self.options = objective, options
         problem = objective.problem
-        n, squares = problem.n, offsets(problem.sizes**2)
-        self.expansion = Expansion(np.zeros(problem.variables.size), np.zeros(squares[-1]), squares)
+        n = problem.n
+        self.expansion = allocate_expansion(problem)  # at the iterate; the search keeps it current
         entries = np.concatenate([(indices[:, None] * n + indices).ravel() for indices in problem.coords])
         distinct, self._places = np.unique(entries, return_inverse=True)
         self._indices = distinct % n
@@ -38,12 +42,12 @@ class OverallModel:
         self._variables = np.append(problem.variables, self._free)
         self._free_radius = 0.0
 
-    def quadratic(self, x: Floats, funs: Floats) -> Quadratic:
+    def quadratic(self, expansion: Expansion, x: Floats, funs: Floats) -> Quadratic:
         """The second-order expansion of f_0 + sum_i w_i h_i(m_i) at `x`."""
         gradient, data = np.zeros(x.size), np.zeros(self._indices.size)
         model = Quadratic(gradient, data, self._indices, self._indptr)
         slopes = self.objective.slopes(funs)
-        _assemble(self.expansion, self._starts, self._variables, *slopes, self._places, model)
+        _assemble(expansion, self._starts, self._variables, *slopes, self._places, model)
         if self.objective.extra_fun is None:
             return model
         extra_gradient, extra_hessian = self.objective.extra_derivatives(x)
@@ -52,14 +56,9 @@ class OverallModel:
         indices, indptr = hessian.indices.astype(np.int64), hessian.indptr.astype(np.int64)
         return Quadratic(gradient + extra_gradient, hessian.data, indices, indptr)
 
-    def derivatives(self, x: Floats, funs: Floats) -> tuple[Floats, Any]:
-        """The gradient and the sparse Hessian at `x`."""
-        model = self.quadratic(x, funs)
-        return model.gradient, sparse.csr_array(model[1:], shape=(x.size, x.size), copy=True)
-
     def step(self, x: Floats, funs: Floats, radii: Floats) -> tuple[Floats, Floats]:
         """A trust-region step, and the change that each element's model predicts along it."""
-        model = self.quadratic(x, funs)
+        model = self.quadratic(self.expansion, x, funs)
         step = self._solve(model, radii)
         if not np.isfinite(step).all():
             step = np.zeros(x.size)
@@ -90,9 +89,9 @@ class OverallModel:
             return projected_gradient(model, region, SMALL_GAIN)
         if self.objective.extra_fun is not None:
             self._widen_pattern(model)
-        if self._envelope.work > T.work * model.data.size:
-            return projected_gradient(model, region, T.gain)
-        return interior_point(model, region, self._envelope, T.gap)
+        if self._envelope.work > MOST_FILL * model.data.size:
+            return projected_gradient(model, region, TIGHT_GAIN)
+        return interior_point(model, region, self._envelope, GAP)
 
     def _widen_pattern(self, model: Quadratic) -> None:
         """Make room in the envelope for the entries of f_0's Hessian."""
@@ -108,7 +107,13 @@ class OverallModel:
 
 @kernel
 def _assemble(
-    expansion: Expansion, starts: Ints, variables: Ints, first: Floats, second: Floats, places: Ints, model: Quadratic
+    expansion: Expansion,
+    starts: Ints,
+    variables: Ints,
+    first: Floats,
+    second: Floats,
+    places: Ints,
+    model: Quadratic,
 ) -> None:
     for i in range(first.size):
         slope, entry = expansion.gradients[starts[i] : starts[i + 1]], expansion.starts[i]

@@ -36,14 +36,13 @@ def score(predicted: Floats, actual: Floats, ratio: float, radii: Floats, resolu
 
 
 @kernel
-def adjust(radii: Floats, scores: Ints, lengths: Floats, resolution: float, tune: Floats) -> None:
+def adjust(radii: Floats, scores: Ints, lengths: Floats, resolution: float) -> None:
     """Move each radius as its score says. Within the paper's ranges it follows the length of the step."""
     for i in range(radii.size):
         if scores[i] >= 3:
-            growth = tune[13] if scores[i] == 4 else tune[14]
-            radius = max(radii[i], growth * lengths[i])
+            radius = max(radii[i], (2.0 if scores[i] == 4 else ROOT_2) * lengths[i])
         elif scores[i] == 2:
-            radius = max(radii[i] * tune[15], lengths[i])
+            radius = max(radii[i] / ROOT_2, lengths[i])
         else:
-            radius = min(radii[i], tune[16] * lengths[i]) / (ROOT_2 if scores[i] == 1 else 2.0)
+            radius = radii[i] / (ROOT_2 if scores[i] == 1 else 2.0)
         radii[i] = radius if radius > 1.2 * resolution else resolution

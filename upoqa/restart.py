@@ -18,14 +18,13 @@ class Restarts:
 
     def __init__(self, search: Search) -> None:
         self.search = search
-        self.wanted = search.options.noise_level > 0 or search.options.seek_global_minimum
         self._coarse: list[np.ndarray] = []
         self._best = (search.x, search.funs)
         self._fruitless = 0
 
     def remember_models(self) -> None:
         """Keep the run's coarsest models. Those of its end fit the noise, on points too close to reuse."""
-        if self.wanted and not self._coarse:
+        if self.search.options.restarts and not self._coarse:
             self._coarse = [array.copy() for array in self._state()]
 
     def restart(self) -> Asking[None]:

@@ -4,10 +4,11 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from upoqa.geometry import farthest_points, geometry_points
 from upoqa.memory import allocate_memory, remember, sharpen
-from upoqa.models import Expansion, allocate, expand
+from upoqa.models import allocate, allocate_expansion, expand
 from upoqa.overall import OverallModel
 from upoqa.problem import offsets
 from upoqa.radii import adjust, score
@@ -15,8 +16,7 @@ from upoqa.request import Batch, Floats, Ints, Mask
 from upoqa.result import Asking, Progress, Status, Stop
 from upoqa.sampling import evaluate, evaluate_step
 from upoqa.start import RETREAT, best_known_point, sample_sets
-from upoqa.tune import T
-from upoqa.units import unit_factors
+from upoqa.units import better_units
 from upoqa.updates import ANY_POINT, learn, load
 
 LARGEST_RADIUS = 1e50
@@ -26,7 +26,6 @@ class Outcome(NamedTuple):
     """How a trial step went."""
 
     ratio: float  # actual over predicted decrease
-    suspects: Mask  # the elements whose models may be to blame
     exhausted: bool  # whether smaller radii are no remedy at this resolution
 
 
@@ -37,11 +36,13 @@ class Search:
         self.progress, self.problem, self.objective = progress, progress.problem, progress.objective
         self.options = progress.options
         self.x, self.funs = x, funs
-        self.units = np.ones(x.size)
+        self.units = np.ones(x.size)  # `x`, the models and the batches are in these units
         self.paper = self.options.algorithm == "paper"
         self.first_counts, capacity = _point_counts(progress)
         self.models = allocate(self.problem, self.first_counts, capacity, not self.paper)
-        self.memory = allocate_memory(self.problem, not self.paper and not self.options.noise_level)
+        # Higher derivatives and units would be fitted to noise, and a restart returns to coarser models.
+        self.refined = not (self.paper or self.options.restarts)
+        self.memory = allocate_memory(self.problem, self.refined)
         self.overall = OverallModel(self.objective, self.options)
         self.resolution = max(float(self.options.radius_init), self.finest())
         self.radii = np.full(self.problem.q, self.resolution)
@@ -76,6 +77,7 @@ class Search:
                 spent = (self.progress.budgets - self.progress.nfev)[i] < self.first_counts[i]
                 raise Stop(Status.MAXFEV if spent else Status.NOT_FINITE)
         self.broken[:] = False
+        self.progress.derivatives = self.derivatives
 
     def move_to(self, x: Floats, funs: Floats) -> None:
         self.x, self.funs = x, funs
@@ -88,19 +90,17 @@ class Search:
         return self.overall.step(self.x, self.funs, self.radii)
 
     def derivatives(self) -> tuple[Floats, Any]:
-        """The models' gradient and sparse Hessian at the best point."""
-        x, funs = self.progress.x, self.progress.funs
-        held = self.overall.expansion
-        self.overall.expansion = Expansion(held.gradients.copy(), held.hessians.copy(), held.starts)
-        expand(self.models, x, self.overall.expansion)
-        found = self.overall.derivatives(x, funs)
-        self.overall.expansion = held
-        return found
+        """The models' gradient and sparse Hessian at the best point, in the user's units."""
+        x, expansion = self.progress.x / self.units, allocate_expansion(self.problem)
+        expand(self.models, x, expansion)
+        gradient, data, indices, indptr = self.overall.quadratic(expansion, x, self.progress.funs)
+        data = data / (np.repeat(self.units, np.diff(indptr)) * self.units[indices])
+        return gradient / self.units, sparse.csr_array((data, indices, indptr), (x.size, x.size), copy=True)
 
     def is_short(self, step: Floats) -> bool:
         if self.options.tr_shape == "spherical":
-            return bool(np.linalg.norm(step) <= T.short * self.resolution)
-        return bool(max(self.problem.norms(step).max(), np.abs(step).max()) <= T.short * self.resolution)
+            return bool(np.linalg.norm(step) <= self.resolution / 2)
+        return bool(max(self.problem.norms(step).max(), np.abs(step).max()) <= self.resolution / 2)
 
     def halve_radii(self) -> None:
         self.radii = np.maximum(self.radii / 2, self.resolution)
@@ -119,25 +119,12 @@ class Search:
         ratio = gain / expected if expected > 0 and math.isfinite(gain) else -1.0
         if 0 < gain < math.inf:
             self.move_to(trial, values)
-        shortfall = np.nan_to_num(predicted - actual, nan=np.inf)
-        suspects = (
-            shortfall >= T.culprit * shortfall.max()
-            if T.culprit and shortfall.max() > 0
-            else np.ones(problem.q, bool)
-        )
-        before = self.radii.copy()
+        lengths = np.minimum(problem.norms(step), self.radii)
         self._adjust_radii(step, predicted, actual, ratio)
-        lengths = np.minimum(problem.norms(step), before)
-        exhausted = not gain > 0 and (np.maximum(lengths, self.radii)[suspects] <= self.resolution).all()
-        if T.wait == 2:
-            exhausted = not gain > 0 and (
-                np.maximum(lengths, self.radii)[shortfall.argmax()] <= self.resolution
-            )
-        if T.wait == 3:
-            exhausted = not gain > 0 and (np.maximum(lengths, self.radii)[suspects] <= self.resolution).any()
+        exhausted = not gain > 0 and np.maximum(lengths, self.radii).max() <= self.resolution
         batch = problem.at(trial, asked)
         self.learn(batch, values[asked], np.full(batch.elements.size, ANY_POINT))
-        return Outcome(ratio, suspects, bool(exhausted) or not T.wait)
+        return Outcome(ratio, bool(exhausted))
 
     def _adjust_radii(self, step: Floats, predicted: Floats, actual: Floats, ratio: float) -> None:
         if self.options.tr_shape == "spherical":
@@ -146,7 +133,7 @@ class Search:
         else:
             scores = score(predicted, actual, ratio, self.radii, self.resolution)
             lengths = self.problem.norms(step)
-        adjust(self.radii, scores, lengths, self.resolution, self.models.tune)
+        adjust(self.radii, scores, lengths, self.resolution)
         if max(self.radii.max(), np.abs(step).max()) > LARGEST_RADIUS:
             raise Stop(Status.UNBOUNDED)
 
@@ -166,9 +153,8 @@ class Search:
 
     def poorly_poised(self) -> Mask:
         """The elements that rely on a point far outside their trust region."""
-        far: Mask = farthest_points(self.models, self.x)[1] > np.maximum(
-            T.far * self.radii, T.farrho * self.resolution
-        )
+        distances = farthest_points(self.models, self.x)[1]
+        far: Mask = distances > np.maximum(2 * self.radii, 5 * self.resolution)
         return far
 
     def improve_geometry(self, chosen: Mask) -> Asking[None]:
@@ -178,7 +164,7 @@ class Search:
             return
         farthest, distances = farthest_points(self.models, self.x)
         leaving, distances = farthest[elements], distances[elements]
-        lengths = np.maximum(np.minimum(0.1 * distances, T.gl * self.radii[elements]), self.resolution)
+        lengths = np.maximum(np.minimum(0.1 * distances, self.radii[elements] / 2), self.resolution)
         for _ in range(4):
             batch = Batch(elements, np.empty(self.problem.sizes[elements].sum()))
             geometry_points(self.models, elements, leaving, self.x, lengths, batch.points)
@@ -192,24 +178,27 @@ class Search:
             elements, leaving, lengths = elements[failed], leaving[failed], RETREAT * lengths[failed]
         self.broken[elements] = True
 
-    def rescale(self) -> bool:
-        expand(self.models, self.x, self.overall.expansion)
-        factors = unit_factors(self.problem, self.overall.expansion, self.objective.slopes(self.funs)[0])
-        self.units, self.x = self.units * factors, self.x / factors
-        self.broken |= self.problem.readers(factors != 1)
-        if T.d and (factors != 1).any(): print("rescale", self.progress.nfev.max(), self.resolution, self.progress.fun, np.log2(self.units).astype(int))
-        return bool((factors != 1).any())
-
     def refine(self) -> bool:
         """Lower the resolution, unless it is final already."""
         final = max(self.options.radius_final, self.finest())
         if self.resolution <= final:
             return False
-        coarse = self.resolution
-        self.resolution = T.rhof * coarse if T.rhof * coarse > 1.5 * final else final
-        self.radii = np.maximum(T.keep * self.radii, self.resolution)
-        self.progress.resolution = self.resolution
+        finer = self.resolution / 10
+        self.resolution = self.progress.resolution = finer if finer > 1.5 * final else final
+        self.radii = np.maximum(self.radii / 2, self.resolution)
         return True
+
+    def revise_units(self) -> None:
+        """Give much stiffer variables smaller units. Their readers start new sets, which suit those units."""
+        if not self.refined or self.objective.extra_fun is not None:
+            return
+        expand(self.models, self.x, self.overall.expansion)
+        weights = self.objective.slopes(self.funs)[0]
+        units = better_units(self.units, self.problem, self.overall.expansion, weights)
+        if (changed := units != self.units).any():
+            self.x, self.units = self.x * self.units / units, units
+            self.broken |= self.problem.readers(changed)
+            self.progress.derivatives = None
 
 
 def _point_counts(progress: Progress) -> tuple[Ints, Ints]:
@@ -217,10 +206,8 @@ def _point_counts(progress: Progress) -> tuple[Ints, Ints]:
     n, options = progress.problem.sizes, progress.options
     full = (n + 1) * (n + 2) // 2
     first = (2 * n + 1, np.minimum(full, 3 * n + 1), full)[int(options.noise_level)]
-    grown = np.minimum(
-        full,
-        np.maximum(np.minimum(T.cap * n + 1, np.maximum(2 * n + 1, 150)).astype(np.int64), int(T.capmin)),
-    )
+    # A full quadratic up to ten variables. Beyond that, an update's O(npt^2) limits the set.
+    grown = np.minimum(full, np.clip(6 * n + 1, 66, 150))
     capacity = first if options.algorithm == "paper" else np.maximum(first, grown)
     given = progress.point_counts
     return np.where(given, given, first), np.where(given, given, capacity)

@@ -8,30 +8,34 @@ import numpy as np
 from upoqa.models import Expansion
 from upoqa.problem import Problem, offsets
 from upoqa.request import Batch, Floats
-from upoqa.tune import T
+
+UNEVEN = 5  # units change once some variable's should be 2^5 times smaller
+SMALLEST_UNIT = 2.0**-20
 
 
 def in_users_units(batch: Batch, problem: Problem, units: Floats) -> Batch:
+    if units.min() == 1:
+        return batch
     sizes = problem.sizes[batch.elements]
     places = np.repeat(problem.starts[batch.elements] - offsets(sizes)[:-1], sizes) + np.arange(sizes.sum())
     return batch._replace(points=batch.points * units[problem.variables[places]])
 
 
-def unit_factors(problem: Problem, expansion: Expansion, weights: Floats) -> Floats:
-    """What to multiply each unit by to even out the curvatures; 1 unless they differ widely."""
-    places = np.arange(problem.variables.size) - problem.starts[problem.owners]
-    diagonals = expansion.hessians[expansion.starts[problem.owners] + places * (problem.sizes[problem.owners] + 1)]
-    curvatures = np.zeros(problem.n)
-    np.maximum.at(curvatures, problem.variables, np.abs(weights[problem.owners] * diagonals))
+def better_units(units: Floats, problem: Problem, expansion: Expansion, weights: Floats) -> Floats:
+    """Units that bring each variable's curvature towards that of the flattest tenth."""
+    owners = problem.owners
+    rows = np.arange(owners.size) - problem.starts[owners]
+    diagonals = expansion.hessians[expansion.starts[owners] + rows * (problem.sizes[owners] + 1)]
+    curvatures = np.zeros(problem.n)  # not a sum, or a variable of many elements would look stiff
+    np.maximum.at(curvatures, problem.variables, np.abs(weights[owners] * diagonals))
     curved = np.isfinite(curvatures) & (curvatures > 0)
-    exponents = np.zeros(problem.n)
-    if curved.any():
-        exponents[curved] = -0.5 * np.log2(curvatures[curved] / np.quantile(curvatures[curved], T.quant))
-    highest, lowest = np.full(problem.q, -np.inf), np.full(problem.q, np.inf)
-    clipped = np.clip(exponents, -T.down, T.up)
-    np.maximum.at(highest, problem.owners, (exponents if T.local else clipped)[problem.variables])
-    np.minimum.at(lowest, problem.owners, (exponents if T.local else clipped)[problem.variables])
-    uneven = (highest - lowest).max() if T.local else np.abs(np.clip(exponents, None, T.up)).max()
-    if not uneven >= T.trigger:
-        return np.ones(problem.n)
-    return np.exp2(np.round(T.damp * clipped))
+    if not curved.any():
+        return units
+    excess = np.zeros(problem.n)
+    excess[curved] = 0.5 * (np.log2(curvatures[curved]) - np.log2(np.quantile(curvatures[curved], 0.1)))
+    excess = np.where(units > SMALLEST_UNIT, np.clip(excess, 0, 16), 0)
+    if excess.max() < UNEVEN:
+        return units
+    # Half of the way: points too far apart for a variable exaggerate its curvature.
+    smaller: Floats = np.maximum(units / np.exp2(np.round(excess / 2)), SMALLEST_UNIT)
+    return smaller

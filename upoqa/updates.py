@@ -9,6 +9,7 @@ from upoqa.request import Floats, Ints, Mask
 
 ANY_POINT = -1
 LEAST_DENOMINATOR = 1e-5  # the paper's xi
+LEAST_NOVELTY = 1e-4  # Powell's beta, for a point to tell enough new about the curvature to join a set
 LARGEST_ERROR = 1e-5  # of the Lagrange values, before the inverse is rebuilt
 
 
@@ -22,7 +23,7 @@ def load(models: Models, i: int, points: Floats, values: Floats) -> bool:
     assign(model.values, 1.0, values)
     assign(model.base, 1.0, model.points[0])
     model.scalars[0] = values[0]
-    return points.size == 0 or rebuild(model, model.points[0], models.adaptive, models.tune)
+    return points.size == 0 or rebuild(model, model.points[0], models.adaptive)
 
 
 @kernel
@@ -62,72 +63,55 @@ def _offer(
     radius: float,
     resolution: float,
 ) -> bool:
-    model, tune = view(models, i), models.tune
+    """Returns False if the set has degenerated."""
+    model = view(models, i)
     m, n = model.points.shape
-    nearest, farthest = np.inf, 0.0
+    nearest = np.inf
     for j in range(m):
         nearest = min(nearest, distance(model.points[j], point))
-        farthest = max(farthest, distance(model.points[j], centre))
     if nearest == 0:
         return True
+    # Checking a large inverse costs as much as updating it, so it is done now and then.
     solution, beta, error = lagrange_values(model, point, m < 100 or models.age[i] % 8 == 0)
     drifted = distance(model.base, centre) > 10 * max(nearest, resolution)
-    outdated = models.adaptive and m < (n + 1) * (n + 2) // 2 and models.age[i] >= tune[5] * n + n * n / 150
+    # A new metric needs a rebuild, in O(npt^3), so large elements wait longer for theirs.
+    outdated = models.adaptive and m < (n + 1) * (n + 2) // 2 and models.age[i] >= n / 4 + n * n / 150
     if models.age[i] > 0 and (drifted or outdated or not error < LARGEST_ERROR):
         models.age[i] = 0
-        if not rebuild(model, centre, models.adaptive, tune):
+        if not rebuild(model, centre, models.adaptive):
             return False
-        solution, beta, error = lagrange_values(model, point, m < 1 << 60)
+        solution, beta, error = lagrange_values(model, point, m > 0)  # a literal would be compiled apart
     if not error < 0.1:
         return False
     beta = max(beta, 0.0)
     if leaving == ANY_POINT:
-        if (
-            m < models.capacity[i]
-            and farthest < tune[9] * radius
-            and _is_new(model, point, centre, beta, nearest, resolution, tune)
-        ):
+        reach = max(nearest, resolution) / model.scalars[SCALE]
+        if m < models.capacity[i] and beta > max(LEAST_NOVELTY * reach**4, 1e-12):
             models.held[i] += 1
             models.age[i] += 1
-            append(view(models, i), point, value, solution, beta, tune)
+            append(view(models, i), point, value, solution, beta)
             return True
-        leaving = _choose_leaving(
-            model,
-            solution,
-            beta,
-            centre,
-            max(tune[11] * radius, resolution),
-            min(nearest / resolution, 1.0),
-            tune,
-        )
+        near, penalty = max(0.1 * radius, resolution), min(nearest / resolution, 1.0)
+        leaving = _choose_leaving(model, solution, beta, centre, near, penalty)
         if leaving == ANY_POINT:
             return True
     if not denominator(model, leaving, solution, beta) > 0:
         return False
     models.age[i] += 1
-    replace(model, leaving, point, value, solution, beta, tune)
+    replace(model, leaving, point, value, solution, beta)
     return True
 
 
 @kernel
-def _is_new(
-    model: Model, point: Floats, centre: Floats, beta: float, nearest: float, resolution: float, tune: Floats
-) -> bool:
-    """Whether the point tells enough about the curvature that the set does not tell already."""
-    reach = max(nearest, resolution) / model.scalars[SCALE]
-    return bool(beta > tune[10] * reach**4 and beta > 1e-12)
-
-
-@kernel
 def _choose_leaving(
-    model: Model, solution: Floats, beta: float, centre: Floats, near: float, penalty: float, tune: Floats
+    model: Model, solution: Floats, beta: float, centre: Floats, near: float, penalty: float
 ) -> int:
     """The point with the largest denominator, far ones preferred; ANY_POINT if each would spoil the set."""
     leaving, best = ANY_POINT, 0.0
     for j in range(len(model.points)):
         away = distance(model.points[j], centre)
         sigma = denominator(model, j, solution, beta)
-        score = sigma * max(1.0, away / near) ** tune[6]
-        if away > 0 and score > best and score * penalty > LEAST_DENOMINATOR and sigma > tune[12]:
+        score = sigma * max(1.0, away / near) ** 6  # NEWUOA's weight
+        if away > 0 and score > best and score * penalty > LEAST_DENOMINATOR and sigma > 1e-10:
             leaving, best = j, score
     return leaving

@@ -52,5 +52,7 @@ def _share_below(axes: Axes, values: np.ndarray, limits: np.ndarray, solver: str
 def _speed_up(axes: Axes, relative: np.ndarray) -> None:
     """The share of problems whose relative speed-up lies between 1 and each limit."""
     limits = np.geomspace(1 / 32, 32, 301)[:, None]
-    between = np.where(relative >= 1, relative <= limits, relative >= limits) & ((relative >= 1) == (limits >= 1))
+    between = np.where(relative >= 1, relative <= limits, relative >= limits) & (
+        (relative >= 1) == (limits >= 1)
+    )
     axes.semilogx(limits, between.mean(axis=1))
