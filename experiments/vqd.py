@@ -1,4 +1,4 @@
-"""Qiskit Algorithms' VQD on H2, with exact overlaps, the paper's three UCCSD layers, SLSQP and a random start."""
+"""Qiskit Algorithms' VQD on H2: exact overlaps, the paper's three UCCSD layers, SLSQP, a random start."""
 
 import time
 import warnings

@@ -1,5 +1,6 @@
 """The main loop: the paper's Algorithm 1."""
 
+from upoqa.invariants import check_invariants
 from upoqa.radii import MU_1
 from upoqa.restart import Restarts
 from upoqa.result import Asking, Progress, Status
@@ -36,6 +37,8 @@ def _iterate(search: Search) -> Asking[Status]:
     while True:
         yield from search.renew_broken_sets()
         step, changes = search.propose()
+        if progress.options.debug:
+            check_invariants(search, step)
         if search.is_short(step):
             short_steps += 1
             search.halve_radii()

@@ -15,9 +15,7 @@ from upoqa.projection import Region
 from upoqa.request import Floats, Ints
 from upoqa.subproblem import SMALL_GAIN, Quadratic, decrease, projected_gradient, spherical_step
 
-MOST_FILL = (
-    20  # a factorisation's work for each entry of the Hessian; beyond it, conjugate gradients are used
-)
+MOST_FILL = 20  # a factorisation's work for each entry of the Hessian; beyond it, conjugate gradients run
 TIGHT_GAIN = 1e-3  # their stopping rule
 GAP = 1e-2  # the interior-point method's
 
