@@ -22,6 +22,7 @@ _EXTRA_ROOTS = 3  # the small CI may rank a wanted state this many places too hi
 _REFERENCE_WEIGHT = 0.1  # an occupation joins a reference with this share of the leading one's weight
 _REFERENCE_OCCUPATIONS = 4
 _SKETCH_DETERMINANTS = 300
+_FLOOR_SAFETY = 1.5  # times the fall that perturbation theory allows
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +31,7 @@ class Candidate:
     reference: tuple[tuple[int, float], ...]
     estimate: float  # total energy, with `correction`
     correction: float  # how far perturbation theory moved it, which measures the doubt
+    floor: float  # the lowest that the state may plausibly lie
     sketch_determinants: Integers  # the leading terms of the first-order wavefunction, ascending
     sketch: Floats
     model_size: int
@@ -71,8 +73,11 @@ def perturbed(
         sketch = amplitudes[kept] / np.linalg.norm(amplitudes[kept])
         reference = _leading_part(determinants, root, system.n_orbitals)
         estimate = system.constant + energy - fall + rise
+        # The lower roots are projected out, so what lies below may as well mix in and pull this one down.
+        deepest = _repulsion(residual, np.where(above, gaps, 0.0))
+        floor = system.constant + energy - _FLOOR_SAFETY * deepest
         candidates.append(
-            Candidate(sector, reference, estimate, fall + rise, space[kept], sketch, model_size)
+            Candidate(sector, reference, estimate, fall + rise, floor, space[kept], sketch, model_size)
         )
     return candidates
 

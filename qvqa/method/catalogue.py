@@ -19,7 +19,6 @@ from qvqa.occupations import parse_reference
 from qvqa.result import Result, State
 from qvqa.system import System
 
-_DOUBT = 0.5  # of the perturbative correction: how far below its estimate a state may lie
 _RIVAL_GAP = 0.05  # hartree; another spin within this of a state, or below it, calls for a spin penalty
 
 
@@ -61,7 +60,7 @@ class Catalogue:
         assert self._method.spare_margin is not None
         suspects: dict[Sector, Candidate] = {}
         for candidate in self._unused:
-            if _floor(candidate) - optimism - self._method.spare_margin < cut:
+            if candidate.floor - optimism - self._method.spare_margin < cut:
                 suspects.setdefault(candidate.sector, candidate)
         return list(suspects.values())
 
@@ -119,7 +118,7 @@ class Catalogue:
             difference = rival.sector.multiplicity - own.multiplicity
             if rival.sector.irrep == own.irrep and difference and not (self._spin_flip and difference % 4):
                 distance = abs(rival.sector.s_squared - own.s_squared) ** (1 if is_lowest else 2)
-                weight = max(weight, 2 * (candidate.estimate + _RIVAL_GAP - _floor(rival)) / distance)
+                weight = max(weight, 2 * (candidate.estimate + _RIVAL_GAP - rival.floor) / distance)
         return weight
 
     def _given(self, terms: Mapping[str, float]) -> Candidate:
@@ -140,10 +139,6 @@ class Catalogue:
             )
         candidate = perturbed(system, self.pool, sector, determinants, root[:, None], 0)[0]
         return replace(candidate, reference=reference)
-
-
-def _floor(candidate: Candidate) -> float:
-    return candidate.estimate - _DOUBT * candidate.correction
 
 
 def _likeness(reference: Sequence[tuple[int, float]], candidate: Candidate) -> float:
