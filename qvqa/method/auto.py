@@ -30,6 +30,7 @@ _LOST_SPIN = 1.0  # a state so far off in <S^2> starts again from its reference
 _LOST = 0.5  # likewise, for a squared overlap
 _MAX_SPIN_RAISES = 3
 _REFINING_RADIUS = 0.3  # of the first radius, for states that have been optimised before
+_WARM_RADIUS = 0.1  # likewise, for angles from an earlier result
 _CLOSE = 0.1  # hartree; a state's tolerance shrinks with its distance to the next one below this
 _STRICTEST = 0.03
 _MAX_STAGES = 500
@@ -194,7 +195,8 @@ class AutoRecipe:
         assert self._method.radius is not None
         cold = any(entry.state.energy is UNMEASURED and not entry.state.warm for entry in moving)
         near = not cold and not self._bench.meter.backend.noisy
-        radius = self._method.radius * (_REFINING_RADIUS if near else 1.0)
+        carried = all(entry.state.energy is UNMEASURED and entry.state.warm for entry in moving)
+        radius = self._method.radius * ((_WARM_RADIUS if carried else _REFINING_RADIUS) if near else 1.0)
         self._bench.optimise(objective, stage, radius, share)
 
     def _optimise(self, moving: list[_Entry]) -> None:

@@ -16,9 +16,10 @@ from qvqa.method.layers import first_layer
 from qvqa.method.states import WorkingState, spin_penalised, starting_angles
 from qvqa.method.workbench import Workbench
 from qvqa.occupations import parse_reference
-from qvqa.result import Result, State
+from qvqa.result import Result
 from qvqa.system import System
 
+_LEAST_LIKENESS = 0.25  # the squared overlap of two references that may be the same state
 _RIVAL_GAP = 0.05  # hartree; another spin within this of a state, or below it, calls for a spin penalty
 
 
@@ -92,13 +93,15 @@ class Catalogue:
         )
 
     def _warm(self, candidate: Candidate) -> WorkingState | None:
-        """The earlier state that has this candidate's character, if there is one."""
-
-        def likeness(earlier: State) -> float:
-            return _likeness(earlier.ansatz.reference, candidate)
-
-        earlier = max(self._earlier, key=likeness, default=None)
-        if earlier is None or likeness(earlier) < 0.5 or earlier.symmetry != self.name(candidate.sector):
+        """The lowest earlier state with a share of this candidate's character, if there is one."""
+        # Not the most alike: where two states mix evenly, that could hand each the other's circuit.
+        alike = (
+            earlier
+            for earlier in self._earlier
+            if earlier.symmetry == self.name(candidate.sector)
+            and _likeness(earlier.ansatz.reference, candidate) > _LEAST_LIKENESS
+        )
+        if (earlier := next(alike, None)) is None:
             return None
         self._earlier.remove(earlier)
         trial = Trial(earlier.ansatz, np.array(earlier.parameters))
