@@ -44,7 +44,7 @@ def factorise(envelope: Envelope, matrix: Floats) -> bool:
             start = max(first[i], first[j])
             left, right = np.uint64(rows[i] + start), np.uint64(rows[j] + start)
             total = 0.0
-            for k in range(np.uint64(j - start)):  # unsigned indices let the loop vectorise
+            for k in range(np.uint64(j - start)):  # unsigned indices need no check for wrapping round
                 total += matrix[left + k] * matrix[right + k]
             entry = matrix[rows[i] + j]
             if j < i:

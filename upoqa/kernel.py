@@ -13,8 +13,9 @@ from upoqa.request import Floats
 
 F = TypeVar("F", bound=Callable[..., Any])
 
-# Sums may be reordered so that they vectorise, but NaN and infinity keep their meaning.
-_FLAGS = {"fastmath": {"reassoc", "contract"}, "error_model": "numpy", "no_cfunc_wrapper": True}
+# No fastmath: with it a freshly compiled kernel rounds unlike its cached copy, so runs would not repeat.
+_FLAGS = {"error_model": "numpy", "no_cfunc_wrapper": True}
+_WORTH_BLAS = 200  # entries of a matrix
 
 
 def kernel(function: F) -> F:
@@ -27,10 +28,17 @@ def kernel(function: F) -> F:
 
 @kernel
 def dot(a: Floats, b: Floats) -> float:
-    total = 0.0
-    for j in range(a.size):
-        total += a[j] * b[j]
-    return total
+    """Four partial sums, so that the additions need not wait for each other."""
+    first = second = third = fourth = 0.0
+    for block in range(a.size // 4):
+        j = 4 * block
+        first += a[j] * b[j]
+        second += a[j + 1] * b[j + 1]
+        third += a[j + 2] * b[j + 2]
+        fourth += a[j + 3] * b[j + 3]
+    for j in range(a.size - a.size % 4, a.size):
+        first += a[j] * b[j]
+    return (first + second) + (third + fourth)
 
 
 @kernel
@@ -72,7 +80,10 @@ def distance(a: Floats, b: Floats) -> float:
 
 @kernel
 def times(matrix: Floats, vector: Floats) -> Floats:
-    """matrix @ vector, without the cost of a BLAS call."""
+    """matrix @ vector, through BLAS only where that is worth the call."""
+    if matrix.size > _WORTH_BLAS:
+        product: Floats = np.dot(matrix, vector)
+        return product
     result = np.empty(matrix.shape[0])
     for i in range(matrix.shape[0]):
         total = 0.0
