@@ -18,6 +18,7 @@ LARGEST_ELEMENT, MOST_POINTS = 7, 40  # a fit takes MOST_POINTS^3 / 6 multiplica
 HORIZON = 1e3  # radii; points beyond it are ignored
 LINEAR, QUADRATIC = 100.0, 10.0  # w_1 and w_2, where w_3 = w_4 = 1
 REMAINDER = 1e-6  # the variance of the terms beyond degree four, which are treated as noise
+MOST_EFFECT = 100.0  # of a correction across the trust region, over the errors that it was fitted to
 
 
 class Memory(NamedTuple):
@@ -87,13 +88,18 @@ def sharpen(
             continue
         flat = y.reshape(y.size)
         assign(flat[: m * n], 1 / length, flat)
+        evidence = np.sqrt(dot(errors[:m], errors[:m]))
         if not _fit(y[:m], errors[:m]):
             continue
-        gradient = expansion.gradients[models.starts[i] : models.starts[i + 1]]
-        hessian = expansion.hessians[expansion.starts[i] : expansion.starts[i + 1]].reshape((n, n))
+        slope, bend = np.zeros(n), np.zeros(n * n)
         for j in range(m):
-            add(gradient, LINEAR * errors[j] / length, y[j])
-            add_outer(hessian, 2 * QUADRATIC * errors[j] / length**2, y[j], y[j])
+            add(slope, LINEAR * errors[j] / length, y[j])
+            add_outer(bend.reshape((n, n)), 2 * QUADRATIC * errors[j] / length**2, y[j], y[j])
+        # On points that have huddled together, the fit magnifies rounding or noise without bound.
+        effect = radii[i] * (np.sqrt(dot(slope, slope)) + 0.5 * radii[i] * np.sqrt(dot(bend, bend)))
+        if effect <= MOST_EFFECT * evidence:
+            add(expansion.gradients[models.starts[i] : models.starts[i + 1]], 1.0, slope)
+            add(expansion.hessians[expansion.starts[i] : expansion.starts[i + 1]], 1.0, bend)
 
 
 @kernel

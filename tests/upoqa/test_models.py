@@ -120,3 +120,14 @@ def test_remembered_points_give_a_quartic_its_true_derivatives():
     sharpen(expansion, memory, models, centre, np.array([quartic(centre)]), np.ones(1))
     np.testing.assert_allclose(expansion.gradients, [0, 2], atol=0.01)
     np.testing.assert_allclose(expansion.hessians, [-4, 0, 0, 2], atol=0.05)
+
+
+def test_noise_on_huddled_points_leaves_the_derivatives_alone():
+    rng, problem, centre = np.random.default_rng(0), Problem(np.zeros(1), None), np.zeros(1)
+    models, memory = loaded(lambda x: float((x[0] - 1) ** 2), 1, 3), allocate_memory(problem, True)
+    for point in 1e-9 * rng.normal(size=(5, 1)):
+        remember(memory, models, ONLY, point, (point - 1) ** 2 + 1e-15 * rng.normal(), centre)
+    expansion = allocate_expansion(problem)
+    expand(models, centre, expansion)
+    sharpen(expansion, memory, models, centre, np.ones(1), np.full(1, 0.01))
+    np.testing.assert_allclose([*expansion.gradients, *expansion.hessians], [-2, 2], atol=1e-6)
