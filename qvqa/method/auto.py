@@ -128,6 +128,11 @@ class AutoRecipe:
 
     def _admit(self, candidate: Candidate) -> _Entry:
         state = self._catalogue.take(candidate)
+        if self._bench.meter.backend.noisy and not state.warm and self._method.repetitions is None:
+            more = budget.cheaper_than_probes(self._catalogue.pool, state.trial.ansatz)
+            angles = np.append(state.trial.parameters, np.zeros(len(more)))
+            state.trial = Trial(extended(state.trial.ansatz, more), angles)
+            state.scales = np.append(state.scales, np.ones(len(more)))
         entry = _Entry(state, candidate, state.trial)
         self._sectors.setdefault(candidate.sector, []).append(entry)
         return entry
