@@ -27,6 +27,7 @@ class Task:
     rng: np.random.Generator
     watch: Watch
     x: Floats = field(init=False)
+    samples: int = 1  # of each element, at each point of `values`
     _lowest: float = math.inf
 
     def __post_init__(self) -> None:
@@ -36,6 +37,11 @@ class Task:
     def final_radius(self) -> float:
         """Near a minimum of unit curvature, such a step is worth a hundredth of the tolerance."""
         return min(0.1 * math.sqrt(self.tolerance), self.radius)
+
+    def share_samples(self, points_per_angle: int) -> None:
+        """With shots: a larger budget buys more precise values, and not more of them."""
+        if self.rounds is not None:
+            self.samples = max(self.rounds // (points_per_angle * (len(self.x) + 1)), 1)
 
     def series(self) -> list[tuple[float, int]]:
         """Along each variable, every element is a Fourier series: its base frequency, and its order."""
@@ -54,9 +60,8 @@ class Task:
         """The elements' values, all by default, at each point, from one batch."""
         coords = self.block.coords
         keys = keys or list(coords)
-        estimates = iter(
-            self.block.measure([self.request(key, x[coords[key]]) for x in points for key in keys])
-        )
+        requests = [self.request(key, x[coords[key]], self.samples) for x in points for key in keys]
+        estimates = iter(self.block.measure(requests))
         return [{key: next(estimates).value for key in keys} for _ in points]
 
     def totals(self, points: list[Floats]) -> Floats:

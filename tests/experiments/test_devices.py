@@ -1,0 +1,34 @@
+"""The experiments on shots, devices and the simulator, at their smallest."""
+
+import json
+
+from experiments import hardware, noise, simulator
+
+
+def last_row(capsys):
+    return [cell.strip() for cell in capsys.readouterr().out.splitlines()[-1].strip("|").split("|")]
+
+
+def test_the_noise_study_keeps_every_optimizer_to_the_budget_and_resumes(tmp_path, capsys, monkeypatch):
+    arguments = ["h2", "--seeds", "2", "--budgets", "1e6", "--output", str(tmp_path)]
+    noise.main(arguments)
+    row = last_row(capsys)
+    runs = [json.loads(file.read_text()) for file in tmp_path.glob("*.json")]
+    assert len(runs) == 2 * len(noise.OPTIMIZERS)
+    assert all(0 < run["shots"] <= 1e6 and run["error"] < 10 for run in runs)
+    monkeypatch.setattr(noise, "measure", lambda *case: None)
+    noise.main([*arguments, "--figure", str(tmp_path / "shots.png")])
+    assert last_row(capsys) == row
+    assert (tmp_path / "shots.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_the_aer_study_counts_accurate_runs(capsys):
+    hardware.main(["aer", "--seeds", "1", "--set", "backend.max_shots=1000000"])
+    within, worst, shots, *_ = last_row(capsys)
+    assert within == f"{int(float(worst) < 1.6)} of 1"
+    assert int(shots.replace(",", "")) <= 1_000_000
+
+
+def test_aer_agrees_with_the_built_in_simulator_and_is_slower():
+    ours, *others = simulator.against_aer("h2", batch=2).values()
+    assert ours < min(others)
