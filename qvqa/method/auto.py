@@ -246,7 +246,8 @@ class AutoRecipe:
     def _raise_spin_penalty(self, entry: _Entry, restart: bool) -> None:
         if self._method.spin_penalty is None and entry.spin_raises < _MAX_SPIN_RAISES:
             entry.spin_raises += 1
-            weight = max(4 * entry.state.observable.spin_weight, 0.05)
+            least = self._catalogue.spin_penalty(entry.candidate, leak=restart)
+            weight = max(4 * entry.state.observable.spin_weight, least, 0.05)
             multiplicity = entry.candidate.sector.multiplicity
             entry.state.observable = spin_penalised(weight, multiplicity, self._lowest_multiplicity)
             self._repeat(entry, restart)

@@ -75,7 +75,7 @@ class Catalogue:
         state = self._warm(candidate) or self._cold(candidate)
         lowest_multiplicity = self._system.n_alpha - self._system.n_beta + 1
         state.observable = spin_penalised(
-            self._spin_penalty(candidate), candidate.sector.multiplicity, lowest_multiplicity
+            self.spin_penalty(candidate), candidate.sector.multiplicity, lowest_multiplicity
         )
         self._bench.states.append(state)
         return state
@@ -111,15 +111,19 @@ class Catalogue:
         state.warm, state.proven = True, earlier.label in self._proven
         return state
 
-    def _spin_penalty(self, candidate: Candidate) -> float:
-        """Enough to lift every other spin that the ansatz can reach above this state."""
+    def spin_penalty(self, candidate: Candidate, leak: bool = False) -> float:
+        """Enough to lift every other spin that the ansatz can reach above this state.
+
+        Shared angles keep the other spin-flip parity out only while they are small, so it can `leak` in.
+        """
         if self._method.spin_penalty is not None:
             return self._method.spin_penalty
         own, weight = candidate.sector, 0.0
         is_lowest = own.multiplicity == self._system.n_alpha - self._system.n_beta + 1
         for rival in self._all:
             difference = rival.sector.multiplicity - own.multiplicity
-            if rival.sector.irrep == own.irrep and difference and not (self._spin_flip and difference % 4):
+            is_kept_out = self._spin_flip and difference % 4 and not leak
+            if rival.sector.irrep == own.irrep and difference and not is_kept_out:
                 distance = abs(rival.sector.s_squared - own.s_squared) ** (1 if is_lowest else 2)
                 weight = max(weight, 2 * (candidate.estimate + _RIVAL_GAP - rival.floor) / distance)
         return weight

@@ -11,6 +11,7 @@ from qvqa.config import Config
 from qvqa.measurements import S_SQUARED, Backend, Expectation, Overlap, Query
 from qvqa.meter import Cost, Meter
 from qvqa.method import budget
+from qvqa.method.stall import until_stalled
 from qvqa.method.states import WorkingState
 from qvqa.objective import Key, Objective
 from qvqa.optimizers import minimise
@@ -58,6 +59,8 @@ class Workbench:
         """Moves the objective's states, with this share of the remaining shots."""
         self._stage = stage
         blocks = objective.blocks()
+        # Only there do probes follow, which would show a stop that came too early.
+        is_probed = share != budget.POLISH and not self.meter.backend.noisy
         with self.meter.allowing(budget.stage_allowance(blocks, share, self.meter)):
             tasks = [
                 Task(
@@ -67,7 +70,9 @@ class Workbench:
                     self._tolerance(block),
                     rounds,
                     self.rng,
-                    self._watch,
+                    until_stalled(self._watch, block.x0.size, self._tolerance(block))
+                    if is_probed
+                    else self._watch,
                 )
                 for block, rounds in zip(blocks, budget.rounds_for(blocks, self.meter), strict=True)
             ]
