@@ -34,6 +34,7 @@ _WARM_RADIUS = 0.1  # likewise, for angles from an earlier result
 _CLOSE = 0.1  # hartree; a state's tolerance shrinks with its distance to the next one below this
 _STRICTEST = 0.03
 _MAX_STAGES = 500
+_REDUNDANCY = 8  # a layer may add one spare angle, and another for every so many that the state has
 
 
 @dataclass(eq=False)
@@ -288,9 +289,8 @@ class AutoRecipe:
             self._bench.meter,
         )
         # An ansatz that sufficed at the last geometry, and has an angle for every direction, still does.
-        if state.proven and state.trial.ansatz.n_parameters >= free_directions(
-            self._catalogue.pool, entry.candidate
-        ):
+        missing = free_directions(self._catalogue.pool, entry.candidate) - state.trial.ansatz.n_parameters
+        if state.proven and missing <= 0:
             entry.settled, entry.headroom = True, 20 * tolerance
             self._review(entry, 0.0, 0.0)
             return
@@ -311,9 +311,12 @@ class AutoRecipe:
         elif self._method.repetitions is not None or state.layers >= self._method.max_layers:
             entry.settled, entry.unfinished = True, layer.gain if layer.gain > self._method.tolerance else 0.0
         else:
-            angles = np.append(state.trial.parameters, np.zeros(len(layer.generators)))
-            state.trial = Trial(extended(state.trial.ansatz, layer.generators), angles)
-            state.scales = np.append(state.scales, layer.scales)
+            # Angles beyond the free directions only widen the flat valleys.
+            room = max(missing, 0) + 1 + state.trial.ansatz.n_parameters // _REDUNDANCY
+            generators = layer.generators[:room]
+            angles = np.append(state.trial.parameters, np.zeros(len(generators)))
+            state.trial = Trial(extended(state.trial.ansatz, generators), angles)
+            state.scales = np.append(state.scales, layer.scales[: len(generators)])
             state.layers += 1
             entry.due = entry.deepened = True
 
