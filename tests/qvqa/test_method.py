@@ -96,6 +96,7 @@ def test_paper_preset_solves_h2(seed):
         ("H 0 0 0; H 0 0 1.2; H 0 0 2.4; H 0 0 3.6", 2, "triplet", {}),
         ("H 0 0 0; H 0 0 1.2; H 0 0 2.4; H 0 0 3.6", 1, "quintet", {}),
         ("H 0 0 0; H 0 0 1; H 0 0 2.1", 2, "quartet", {"basis": "6-31g"}),
+        ("H 0 0 0; H 2.29 .43 0; H .42 2.45 0", 4, "any", {"charge": -1}),  # an estimate 0.5 Ha too high
         ("H 0 0 0; H 0 0 0.74", 4, "any", {}),  # every state there is
         ("H 0 0 0; H 0 0 0.74", 1, "any", {"multiplicity": 3}),  # no parameters
         ("He 0 0 0; He 0 0 2", 1, "any", {}),
@@ -123,7 +124,7 @@ def test_awkward_problems_match_fci(atoms, count, spin, molecule):
 def test_guard_finds_a_state_that_the_classical_model_ranks_too_high(monkeypatch):
     def misranked(*arguments):
         candidates = list_candidates(*arguments)
-        candidates[2] = replace(candidates[2], estimate=candidates[3].estimate + 1e-3, correction=1.0)
+        candidates[2] = replace(candidates[2], estimate=candidates[3].estimate + 1e-3)
         return sorted(candidates, key=lambda candidate: candidate.estimate)
 
     monkeypatch.setattr("qvqa.method.catalogue.list_candidates", misranked)
