@@ -13,6 +13,7 @@ from qvqa.system import System
 SAME_ENERGY = 1e-7
 _GUESSES = ("minao", "1e", "huckel")
 _MAX_DESCENTS = 5
+_LEVEL_SHIFT = 0.5  # hartree
 _NUMERICAL_FAILURES = (np.linalg.LinAlgError, RuntimeError, ValueError, IndexError, AssertionError)
 
 
@@ -85,11 +86,12 @@ def _mean_field(mol: Any) -> Any:
 
 
 def _from_guess(mol: Any, guess: str) -> Any:
-    field = _mean_field(mol)
-    field.init_guess = guess
     try:
-        field.kernel()
-        return field if field.converged else _second_order(field, field.mo_coeff)
+        if (field := _mean_field(mol).run(init_guess=guess)).converged:
+            return field
+        # Where an oscillation was cut off depends on rounding, so the retry begins at the guess again.
+        field = _mean_field(mol).run(init_guess=guess, level_shift=_LEVEL_SHIFT)
+        return _second_order(field, field.mo_coeff)
     except _NUMERICAL_FAILURES:
         return None  # not every guess exists for every basis and electron count
 
