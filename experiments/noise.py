@@ -19,7 +19,7 @@ from qvqa.measurements import Expectation
 
 OPTIMIZERS = {"upoqa": "UPOQA", "spsa": "SPSA", "cobyla": "COBYLA", "fourier": "Fourier sweep"}
 BUDGETS = [1e8, 1e9, 1e10]
-SHOTS = 1024
+SHOTS = 128  # few, so that no optimizer is held back by the size of one sample
 
 
 def true_energies(config, result):

@@ -27,7 +27,7 @@ class Task:
     rng: np.random.Generator
     watch: Watch
     x: Floats = field(init=False)
-    samples: int = 1  # of each element, at each point of `values`
+    samples: int = 1  # the backend's, in one of the optimizer's
     _lowest: float = math.inf
 
     def __post_init__(self) -> None:
@@ -54,13 +54,13 @@ class Task:
         return [(base * scale, order) for (base, order), scale in zip(series, self.scales, strict=True)]
 
     def request(self, key: Key, variables: Floats, samples: int = 1) -> tuple[Key, Floats, int]:
-        return key, variables * self.scales[self.block.coords[key]], samples
+        return key, variables * self.scales[self.block.coords[key]], samples * self.samples
 
     def values(self, points: list[Floats], keys: list[Key] | None = None) -> list[dict[Key, float]]:
         """The elements' values, all by default, at each point, from one batch."""
         coords = self.block.coords
         keys = keys or list(coords)
-        requests = [self.request(key, x[coords[key]], self.samples) for x in points for key in keys]
+        requests = [self.request(key, x[coords[key]]) for x in points for key in keys]
         estimates = iter(self.block.measure(requests))
         return [{key: next(estimates).value for key in keys} for _ in points]
 

@@ -10,10 +10,13 @@ from qvqa.objective import Key, Objective
 from qvqa.optimizers.task import NOISY_SLACK, Task
 
 _UNLIMITED = 10**12  # the meter holds the budget
+_POINTS = 100  # for each variable. More, and so noisier, would only lead the first steps astray
 
 
 def by_elements(objective: Objective, tasks: Sequence[Task]) -> bool:
     """A solver for each block, in step so that a round of them all is one job. Says whether all converged."""
+    for task in tasks:
+        task.share_samples(_POINTS)
     solvers = [
         upoqa.Solver(
             task.x,
@@ -43,6 +46,7 @@ def by_elements(objective: Objective, tasks: Sequence[Task]) -> bool:
 
 
 def as_one_element(task: Task) -> bool:
+    task.share_samples(_POINTS)
     solver = upoqa.Solver(task.x, [None], **_options(task))
     try:
         while not solver.done:
@@ -57,7 +61,7 @@ def _options(task: Task) -> dict[str, Any]:
         "radius_init": task.radius,
         "radius_final": task.final_radius,
         "maxiter": _UNLIMITED,
-        "maxfev": _UNLIMITED if task.rounds is None else task.rounds,
+        "maxfev": _UNLIMITED if task.rounds is None else task.rounds // task.samples,
         "f_tolerance": None if task.rounds is None else 0.1 * task.tolerance,
         "seed": int(task.rng.integers(2**32)),
     }

@@ -220,3 +220,14 @@ def test_h2_runs_through_qiskit(overrides, estimator, tolerance):
     result = run(load_config("h2", overrides), estimator)
     assert max(abs(state.energy - state.exact_energy) for state in result.states) < tolerance
     assert result.evaluations.shots <= 2_000_000
+
+
+def test_an_angle_with_strong_higher_waves_ends_at_its_minimum():
+    """LiH's ground state has single excitations that turn both spins at once."""
+    settings = ["states.count=1", "backend.shots=1024", "backend.max_shots=50000000"]
+    simulator, errors = ExactBackend(build_system(load_config("lih"))), []
+    for seed in range(5):
+        (state,) = run(load_config("lih", [*settings, f"method.seed={seed}"])).states
+        (true,) = simulator.measure([Expectation(Trial(state.ansatz, np.array(state.parameters)))])
+        errors.append(true.value - state.exact_energy)
+    assert 0 < np.mean(errors) < 2e-4

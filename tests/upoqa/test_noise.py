@@ -244,3 +244,12 @@ def test_known_frequencies_lower_the_error():
 def test_bad_frequencies_are_refused(frequencies):
     with pytest.raises((TypeError, ValueError), match="frequencies"):
         upoqa.Solver([0, 0], frequencies=frequencies)
+
+
+def test_noise_does_not_carry_the_iterate_along_a_flat_valley():
+    def valleys(x):
+        return 2 - np.cos(x[0] - x[1]) - np.cos(x[2] - x[3])
+
+    options = {"maxfev": 2000, "f_tolerance": 0, "radius_init": 0.3}
+    ends = [solve([valleys], [0.02], np.zeros(4), noise_seed=seed, **options).x for seed in range(8)]
+    assert np.abs(ends).max(axis=1).mean() < 0.16

@@ -12,6 +12,8 @@ from upoqa.request import Floats
 
 _LARGEST_INVERSE = 300
 _CAUTION = 1.0  # standard errors
+_DRIFT = 0.03  # of the sampling radius: how far a slope of one standard error may move the iterate
+_SIGNIFICANT = 2.0  # standard errors of a slope, beyond which that limit fades
 
 
 def derivatives(
@@ -64,6 +66,13 @@ class Outlook:
     ) -> None:
         problem = objective.problem
         gradient, hessian = derivatives(objective, elements, x, funs, cautious=True)
+        covariances = _slope_covariances(objective, elements, funs)
+        if problem.n <= _LARGEST_INVERSE:
+            total = np.zeros((problem.n, problem.n))
+            for i, covariance in covariances.items():
+                total[np.ix_(problem.coords[i], problem.coords[i])] += covariance
+            drift = _DRIFT * max(element.radius for element in elements.values())
+            hessian = _stiffened(hessian, gradient, total, drift)
         unread = np.setdiff1d(np.arange(problem.n), problem.variables)
         region = _Region([*problem.coords, unread], radii)
         step = region.minimiser(gradient, hessian)
@@ -79,11 +88,8 @@ class Outlook:
             step = step / 2
         self.lengths = region.lengths(self.step)
         self.metrics = _metrics(hessian, {i: problem.coords[i] for i in elements})
-        first, second = objective.slopes(funs)
         self.gaps = np.zeros(problem.q)
-        for i, element in elements.items():
-            covariance = first[i] ** 2 * element.model.gradient_covariance()
-            covariance += second[i] ** 2 * element.model.value_variance() * np.outer(*[element.gradient] * 2)
+        for i, covariance in covariances.items():
             self.gaps[i] = np.sum(self.metrics[i] * covariance) / 2
         self.gap = float(self.gaps.sum())
 
@@ -123,6 +129,31 @@ class _Region:
         return np.asarray(
             length * optimize.minimize(penalised, start, method="L-BFGS-B", jac=True, options=options).x
         )
+
+
+def _slope_covariances(
+    objective: Objective, elements: Mapping[int, NoisyElement], funs: Floats
+) -> dict[int, Floats]:
+    """Of each element's part in the objective's gradient."""
+    first, second = objective.slopes(funs)
+    return {
+        i: first[i] ** 2 * element.model.gradient_covariance()
+        + second[i] ** 2 * element.model.value_variance() * np.outer(element.gradient, element.gradient)
+        for i, element in elements.items()
+    }
+
+
+def _stiffened(hessian: Any, gradient: Floats, covariance: Floats, drift: float) -> Any:
+    """The Hessian, curved enough that no slope which may be noise moves the iterate by more than `drift`.
+
+    Along a flat valley the iterate would otherwise wander away from its samples, and up the valley's bend.
+    """
+    curvatures, axes = np.linalg.eigh(hessian.toarray())
+    stds = np.sqrt(np.maximum(np.sum(axes * (covariance @ axes), axis=0), 0.0))
+    doubts = (stds / np.maximum(np.hypot(stds, gradient @ axes / _SIGNIFICANT), np.finfo(float).tiny)) ** 2
+    least = doubts * stds / drift
+    raises = np.where(abs(curvatures) < least, least - curvatures, 0.0)
+    return sparse.csr_array(hessian + (axes * raises) @ axes.T) if raises.any() else hessian
 
 
 def _metrics(hessian: Any, index_sets: Mapping[int, Any]) -> dict[int, Floats]:

@@ -18,8 +18,9 @@ class Waves:
     odd: tuple[int, ...] = (ODD_LOWER, ODD_HIGHER, ODD_EVEN, ODD_ODD_ODD)
     links: tuple[Link, ...] = (
         Link(EVEN, MAIN, 2.0),
-        Link(ODD_LOWER, MAIN, 2.0),
-        Link(ODD_HIGHER, ODD_LOWER, 2.0),
+        # Held firmly: once these are thought small, samples go where they alias the slope and never show.
+        Link(ODD_LOWER, MAIN, 0.5),
+        Link(ODD_HIGHER, MAIN, 0.5),
         Link(ODD_ODD, MAIN, 2.0),
         Link(ODD_EVEN, ODD_LOWER, 2.0),
         Link(ODD_ODD_ODD, ODD_EVEN, 2.0),
@@ -27,7 +28,7 @@ class Waves:
     )
 
     def __init__(self, stretch: Floats, frequencies: Floats) -> None:
-        self.expected = np.array([0.0, -2, -3, -3, -3, -4, -5, -4])
+        self.expected = np.array([0.0, -2, -2, -1, -3, -4, -5, -4])
         self.log_units = np.zeros(len(self.expected))
         self.scale = frequencies[:, 0]
         self._frequencies = frequencies
