@@ -1,6 +1,6 @@
 """Every optimizer under both presets on H2 and square H4, with Qiskit Algorithms' VQD beside them.
 
-python -m experiments.optimizers [--figure docs/figures/descent.png] [--seconds 200] [--quick]
+python -m experiments.optimizers [--figure docs/figures/descent.png] [--seconds 120] [--quick]
 """
 
 import argparse
@@ -101,7 +101,7 @@ def draw(descents: dict[str, dict[str, Run]], path: Path) -> None:
 def main(arguments: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--figure", type=Path, help="draw the descent curves here")
-    parser.add_argument("--seconds", type=float, default=200, help="of CPU time for one run")
+    parser.add_argument("--seconds", type=float, default=120, help="of CPU time for one run")
     parser.add_argument("--output", type=Path, default=OUTPUT / "optimizers")
     parser.add_argument("--quick", action="store_true", help="H2 with two optimizers and one seed")
     options = parser.parse_args(arguments)
