@@ -1,4 +1,4 @@
-"""The tables of docs/hardware.md.
+"""The tables of docs/hardware.md, and the coverage in docs/noise.md.
 
 python -m experiments.hardware [mappings] [aer] [coverage] [resilience] [--seeds N] [--set section.key=value]
 """
@@ -7,19 +7,16 @@ import argparse
 
 import numpy as np
 
-from qvqa.ansatz import Trial
-from qvqa.backends.exact import ExactBackend
-from qvqa.chemistry import build_system
+from experiments.noise import true_energies
 from qvqa.config import load_config
 from qvqa.cost import estimate
-from qvqa.measurements import Expectation
 from qvqa.running import run
 
 MAPPINGS = ["jordan-wigner", "bravyi-kitaev", "parity", "tapered"]
 
 
-def runs(seeds, overrides):
-    return [run(load_config("h2", [*overrides, f"method.seed={seed}"])) for seed in range(seeds)]
+def runs(seeds, overrides, molecule="h2"):
+    return [run(load_config(molecule, [*overrides, f"method.seed={seed}"])) for seed in range(seeds)]
 
 
 def errors(results):
@@ -52,13 +49,16 @@ def aer(seeds, overrides):
 
 def coverage(seeds, overrides):
     """How often two standard errors cover the noiseless energy of the returned angles."""
-    exact = ExactBackend(build_system(load_config("h2", overrides)))
-    covered = []
-    for result in runs(seeds or 50, ["backend.shots=4096", *overrides]):
-        queries = [Expectation(Trial(state.ansatz, np.array(state.parameters))) for state in result.states]
-        pairs = zip(result.states, exact.measure(queries), strict=True)
-        covered.append([abs(state.energy - true.value) < 2 * state.energy_std for state, true in pairs])
-    print(f"Covered, by state, of {len(covered)} seeds: {np.sum(covered, axis=0).tolist()}")
+    print("| Molecule | Seeds | Covered, by state |\n|---|---|---|")
+    for molecule in ("h2", "h4-chain"):
+        results = runs(seeds or 50, ["backend.shots=4096", *overrides], molecule)
+        config, covered = load_config(molecule, overrides), []
+        for result in results:
+            pairs = zip(result.states, true_energies(config, result), strict=True)
+            covered.append([abs(state.energy - true) < 2 * state.energy_std for state, true in pairs])
+        print(
+            f"| `{molecule}` | {len(results)} | {', '.join(map(str, np.sum(covered, axis=0)))} |", flush=True
+        )
 
 
 def resilience(seeds, overrides):

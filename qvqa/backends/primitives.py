@@ -6,6 +6,7 @@ known beforehand, and the two values give the true variance.
 """
 
 import math
+import warnings
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
@@ -22,6 +23,8 @@ from qvqa.circuits.compiler import Compiler, Experiment, Transpile
 from qvqa.circuits.problem import QubitProblem
 from qvqa.errors import RunError
 from qvqa.measurements import Estimate, Overlap, Query
+
+_NO_FIT = 1e100  # extrapolation reports an infinite or immense error for a term on which all shots agree
 
 
 class _Part(NamedTuple):
@@ -94,7 +97,8 @@ class PrimitiveBackend:
                 work[self._is_sampled(query)].append((position, experiment, query.samples))
         jobs = {sampled: _Job(asked, self._shots) for sampled, asked in work.items()}
         orders = [self._sampling(job) if sampled else self._estimation(job) for sampled, job in jobs.items()]
-        with reseeded([self._estimator, self._sampler], rng):
+        with reseeded([self._estimator, self._sampler], rng), warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "No positive, finite standard errors")  # of such a term
             results = self._dispatcher.results(orders)
         for (sampled, job), found in zip(jobs.items(), results, strict=True):
             read = _read_bits if sampled else self._read_values
@@ -131,7 +135,8 @@ class PrimitiveBackend:
             )
         variances = np.nan_to_num(squares - means**2) * self._mitigation.variance_factor
         if self._adds_noise():
-            reported = np.nan_to_num(result.data.stds[rows, 0]).reshape(part.repeats, -1)
+            reported = result.data.stds[rows, 0].reshape(part.repeats, -1)
+            reported = np.where(reported < _NO_FIT, reported, 0.0)
             variances = np.maximum(variances, shots * (reported**2).mean(axis=0))
             if not self._mitigation.known and "shots" not in result.metadata and not reported.any():
                 variances = np.maximum(variances, 1.0)  # all that is known is the precision asked for

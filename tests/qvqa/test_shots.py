@@ -231,3 +231,18 @@ def test_an_angle_with_strong_higher_waves_ends_at_its_minimum():
         (true,) = simulator.measure([Expectation(Trial(state.ansatz, np.array(state.parameters)))])
         errors.append(true.value - state.exact_energy)
     assert 0 < np.mean(errors) < 2e-4
+
+
+@pytest.mark.parametrize("reported", [math.inf, math.nan, 1e307])
+def test_a_failed_extrapolation_error_leaves_that_of_the_shots(reported):
+    class Unsure(Wrapper):
+        def run(self, pubs, *, precision=None):
+            job = super().run(pubs, precision=precision)
+            for result in job.result():
+                result.data.stds[...] = reported
+            return job
+
+    (found,) = backend_of([Unsure(BackendEstimatorV2(backend=AerSimulator()))], shots=256).measure(
+        QUERIES[:1]
+    )
+    assert found.std == pytest.approx(NOISY["seeded shots"]().measure(QUERIES[:1])[0].std, rel=0.25)
