@@ -18,7 +18,7 @@ from qvqa.chemistry import build_system
 from qvqa.measurements import Expectation
 
 OPTIMIZERS = {"upoqa": "UPOQA", "spsa": "SPSA", "cobyla": "COBYLA", "fourier": "Fourier sweep"}
-BUDGETS = [1e8, 1e9, 1e10]
+BUDGETS = [1e7, 1e8, 1e9, 1e10]
 SHOTS = 128  # few, so that no optimizer is held back by the size of one sample
 
 
