@@ -3,7 +3,9 @@
 Kernels use loops and these helpers, not array expressions, which take Numba much longer to compile.
 """
 
+import zlib
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
@@ -18,8 +20,18 @@ _FLAGS = {"error_model": "numpy", "no_cfunc_wrapper": True}
 _WORTH_BLAS = 200  # entries of a matrix
 
 
+def _digest_of_kernels() -> int:
+    sources = (path.read_bytes() for path in sorted(Path(__file__).parent.rglob("*.py")))
+    return zlib.crc32(b"".join(source for source in sources if b"kernel" in source))
+
+
+_DIGEST = _digest_of_kernels()
+
+
 def kernel(function: F) -> F:
     """Compile on first use, and keep the result on disk where there is a folder to write to."""
+    # Numba names the cache after this. By itself it would miss a change in a callee from another file.
+    function.__qualname__ += f"_{_DIGEST:08x}"
     try:
         return cast(F, numba.njit(cache=True, **_FLAGS)(function))
     except RuntimeError:

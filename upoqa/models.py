@@ -7,6 +7,7 @@ import numpy as np
 from upoqa.kernel import add, assign, difference, dot, kernel, times
 from upoqa.problem import Problem, offsets
 from upoqa.request import Floats, Ints
+from upoqa.windows import window
 
 
 class Models(NamedTuple):
@@ -67,7 +68,7 @@ def allocate(problem: Problem, count: Ints, capacity: Ints, adaptive: bool) -> M
 
 @kernel
 def view(models: Models, i: int) -> Model:
-    """Element i's arrays, cut to the points that it holds now."""
+    """Element i's arrays, cut to the points that it holds now. They are valid while `models` lives."""
     n, m, most = models.starts[i + 1] - models.starts[i], models.held[i], models.capacity[i]
     store, size = models.storage, 1 + n + m
     base = models.blocks[i] + 2
@@ -78,22 +79,17 @@ def view(models: Models, i: int) -> Model:
     system = mapped + most * n
     inverse = system + (1 + n + most) ** 2
     return Model(
-        store[base - 2 : base],
-        store[base : base + n],
-        store[base + n : hessian],
-        _matrix(store, hessian, n, n),
-        _matrix(store, hessian + n * n, n, n),
-        store[values : values + m],
-        _matrix(store, points, m, n),
-        _matrix(store, mapped, m, n),
-        _matrix(store, system, size, size),
-        _matrix(store, inverse, size, size),
+        window(store, base - 2, (2,)),
+        window(store, base, (n,)),
+        window(store, base + n, (n,)),
+        window(store, hessian, (n, n)),
+        window(store, hessian + n * n, (n, n)),
+        window(store, values, (m,)),
+        window(store, points, (m, n)),
+        window(store, mapped, (m, n)),
+        window(store, system, (size, size)),
+        window(store, inverse, (size, size)),
     )
-
-
-@kernel
-def _matrix(store: Floats, start: int, rows: int, columns: int) -> Floats:
-    return store[start : start + rows * columns].reshape((rows, columns))
 
 
 @kernel

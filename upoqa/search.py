@@ -10,7 +10,7 @@ from upoqa.geometry import farthest_points, geometry_points
 from upoqa.memory import allocate_memory, remember, sharpen
 from upoqa.models import allocate, allocate_expansion, expand
 from upoqa.overall import OverallModel
-from upoqa.problem import offsets
+from upoqa.problem import Problem, offsets
 from upoqa.radii import adjust, score
 from upoqa.request import Batch, Floats, Ints, Mask
 from upoqa.result import Asking, Progress, Status, Stop
@@ -47,9 +47,7 @@ class Search:
         self.resolution = max(float(self.options.radius_init), self.finest())
         self.radii = np.full(self.problem.q, self.resolution)
         self.broken = np.ones(self.problem.q, dtype=np.bool_)  # the elements that need a new set
-        # Only where all its variables have the same readers can an element's own point be a whole point.
-        readers = self.problem.readers_of
-        self._closed = np.array([all(readers[j] == readers[c[0]] for j in c) for c in self.problem.coords])
+        self._closed = _closed_elements(self.problem)
 
     def finest(self) -> float:
         """The resolution below which steps would be lost in the rounding of `x`."""
@@ -199,6 +197,13 @@ class Search:
             self.x, self.units = self.x * self.units / units, units
             self.broken |= self.problem.readers(changed)
             self.progress.derivatives = None
+
+
+def _closed_elements(problem: Problem) -> Mask:
+    """Those that share variables with their twins alone, so that their own point can be a whole point."""
+    readers = problem.readers_of
+    mixed = np.array([any(readers[j] != readers[c[0]] for j in c) for c in problem.coords])
+    return ~problem.readers(problem.read_by(mixed))
 
 
 def _point_counts(progress: Progress) -> tuple[Ints, Ints]:
