@@ -6,6 +6,7 @@ python -m experiments.noise [MOLECULE ...] [--seeds 10] [--budgets 1e8 ...] [--f
 import argparse
 from functools import partial
 from pathlib import Path
+from statistics import median_high
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -51,7 +52,7 @@ def draw(errors, budgets, path):
             title=molecule, xlabel="shot budget of the run", ylabel="true error of the worst state (mHa)"
         )
         axes.yaxis.set_major_formatter("{x:g}")
-    figure.axes[0].legend()
+    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=5)
     figure.savefig(path, dpi=90)
 
 
@@ -67,17 +68,21 @@ def main(arguments=None):
 
     def over_seeds(*case):
         name = "-".join([Path(case[0]).stem, *map(str, case[1:])])
-        return [
-            recorded(options.output / f"{name}-{seed}.json", partial(measure, *case, seed))["error"]
+        runs = [
+            recorded(options.output / f"{name}-{seed}.json", partial(measure, *case, seed))
             for seed in range(options.seeds)
         ]
+        return [run["error"] for run in runs], median_high(run["batches"] for run in runs)
 
     def rows():
         for molecule, found in errors.items():
             for budget in options.budgets:
-                found.append([over_seeds(molecule, optimizer, int(budget)) for optimizer in OPTIMIZERS])
-                ours, *others = np.median(found[-1], axis=1)
-                cells = [f"{median:.3g}" for median in (ours, *others)]
+                spreads, jobs = zip(
+                    *(over_seeds(molecule, name, int(budget)) for name in OPTIMIZERS), strict=True
+                )
+                found.append(spreads)
+                ours, *others = medians = np.median(spreads, axis=1)
+                cells = [f"{error:.3g} ({count:,})" for error, count in zip(medians, jobs, strict=True)]
                 yield [f"`{molecule}`", f"{budget:.0e}", *cells, f"{ours / min(others):.2f}"]
 
     print_table(["Molecule", "Shots", *OPTIMIZERS.values(), "UPOQA over the best other"], rows())
