@@ -15,8 +15,9 @@ _DIFFERENCE_STEP = 1e-7
 _SPSA_TRIALS = 5  # directions in which the curvature is measured
 _SPSA_WINDOW = 50  # steps for each variable between two looks at the progress
 
+_POINTS = 20  # with shots: for each variable, among which the samples are shared
 # With shots. These did best in a search over seeds that the benchmark does not use.
-_POINTS, _SPSA_POINTS = 2, 50  # for each variable, among which the samples are shared
+_COBYLA_POINTS, _SPSA_POINTS = 2, 50
 _COBYLA_RADIUS = 0.4  # of the task's
 _SPSA_WIDTH, _SPSA_GAIN = 1.3, 0.35
 _SPSA_HORIZON = 0.1  # of the steps, before the gain starts to fall
@@ -39,7 +40,7 @@ def l_bfgs_b(task: Task) -> bool:
 
 
 def cobyla(task: Task) -> bool:
-    task.share_samples(_POINTS)
+    task.share_samples(_COBYLA_POINTS)
     radius = task.radius if task.rounds is None else max(_COBYLA_RADIUS * task.radius, task.final_radius)
     options = {"rhobeg": radius, "tol": 0.1 * task.final_radius, "maxiter": _UNLIMITED}
     return bool(optimize.minimize(task.total, task.x, method="COBYLA", options=options).success)
