@@ -39,6 +39,7 @@ class _Run:
         self.allotment = Allotment(progress, self.elements)
         # The last radius is for the variables that only f_0 reads.
         self.radii = np.full(progress.problem.q + 1, 2.0 * options.radius_init)
+        self.last_length = math.inf  # of the last step that a batch tested
         self.fallback = progress.x  # the last iterate at which every element was seen to be finite
         self._publish(progress.x, first.values, first.stds)
         progress.fields["gap"] = math.inf
@@ -90,7 +91,7 @@ class _Run:
     def _try_step(self, outlook: Outlook, samples: Ints) -> Asking[None]:
         """Sample around the trial point, and stay there unless it is worse by more than noise."""
         progress, step = self.progress, outlook.step
-        x, before = progress.x, progress.funs
+        x, before, self.last_length = progress.x, progress.funs, float(outlook.lengths.max())
         plans = {
             i: element.plan(outlook.metrics[i], int(samples[i]), step[self.coords[i]], progress.rng)
             for i, element in self.elements.items()
@@ -176,6 +177,9 @@ class _Run:
     def _last_point(self, outlook: Outlook) -> Floats:
         """The models' minimiser. No batch will test the step there, so it stays among the sampled points."""
         beyond = max(outlook.lengths[i] / element.radius for i, element in self.elements.items())
+        # A sudden promise, far beyond noise and the last step, is more likely a misfit than a discovery.
+        if outlook.gain > _HIDDEN * outlook.gap:
+            beyond = max(beyond, outlook.lengths.max() / max(self.last_length, np.finfo(float).eps))
         return np.asarray(self.progress.x + outlook.step / max(beyond, 1.0))
 
     def _measure_afresh(self, x: Floats) -> Asking[bool]:
