@@ -106,7 +106,8 @@ def _print_table(columns: dict[str, list[str]]) -> None:
 
 
 def _print_verdict(converged: bool, evaluations: Evaluations, warnings: list[str]) -> None:
-    shots = f", {evaluations.shots:,} shots in {evaluations.batches:,} jobs" if evaluations.shots else ""
+    jobs = "1 job" if evaluations.batches == 1 else f"{evaluations.batches:,} jobs"
+    shots = f", {evaluations.shots:,} shots in {jobs}" if evaluations.shots else ""
     print(
         f"\n{'Converged' if converged else 'NOT CONVERGED'} after {evaluations.total:,} evaluations "
         f"({evaluations.worst_element:,} of the busiest element){shots}."

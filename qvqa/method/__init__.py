@@ -91,7 +91,7 @@ def _result(system: System, config: Config, bench: Workbench, states: list[Worki
     overlaps = {(i, j): bench.states[i].overlaps[j] for i, j in bench.final_pairs(states)}
     return Result(
         converged=not doubts,
-        warnings=[*system.warnings, *doubts],
+        warnings=[*system.warnings, *doubts, *bench.cautions],
         states=[_record(state, system) for state in states],
         evaluations=bench.meter.evaluations,
         overlaps=[

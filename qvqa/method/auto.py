@@ -48,6 +48,7 @@ class _Entry:
     deepened: bool = False  # since it was last optimised
     settled: bool = False
     unfinished: float = 0.0  # energy that a further layer would gain, where none may be added
+    hidden: float = 0.0  # energy that one could gain unseen, under the noise of the last probes
     headroom: float = math.inf  # how far its energy may still fall
     spin_raises: int = 0
 
@@ -81,6 +82,12 @@ class AutoRecipe:
         if self._bench.meter.backend.noisy:
             self._bench.rank()
             self._polish()
+        hidden = max(entry.hidden for entry in self._entries() if entry.state in self._bench.lowest())
+        if hidden > max(CHEMICAL_ACCURACY, self._method.tolerance):
+            self._bench.cautions.append(
+                f"Shot noise could hide about {1e3 * hidden:.1f} mHa that a deeper ansatz would gain. "
+                "That falls in proportion as backend.max_shots rises."
+            )
         self._bench.doubts += [
             doubt for e in self._entries() if self._matters(e) for doubt in self._doubts(e)
         ]
@@ -304,6 +311,7 @@ class AutoRecipe:
             )
             return
         layer = probe.next_layer(below, tolerance, samples)
+        entry.hidden = layer.hidden
         entry.headroom = min(entry.headroom, 20 * (layer.gain + tolerance) / state.strictness)
         if layer.gain < 0.3 * tolerance:
             entry.settled = True

@@ -26,12 +26,14 @@ _MIN_NOVELTY = 0.2  # the share of a tangent that the layer so far must leave un
 _SAME = 0.999  # the squared cosine above which two tangents count as one
 _LONGEST_STEP = 0.7  # radians over which a parabola is trusted
 _SCALES = (0.5, 4.0)
+_FLATTEST = 0.2  # hartree per squared radian; the least curvature assumed where noise hides it
 
 
 class Layer(NamedTuple):
     generators: list[Generator]
     scales: Floats
     gain: float = 0.0  # the fall in energy that the measured parabolas predict
+    hidden: float = 0.0  # the largest fall along one generator that noise would have hidden
 
 
 def first_layer(system: System, pool: Pool, candidate: Candidate, tolerance: float) -> Layer:
@@ -88,6 +90,8 @@ class Probe:
         """`below` pairs each lower state with its penalty for a unit weight of this state."""
         everything = np.arange(len(self._probed))
         rises, variances = self._rises(None, everything, samples)
+        bends = np.maximum(rises.sum(axis=1), _FLATTEST * self._step**2)
+        hidden = float((_noise(variances) ** 2 / (8 * bends)).max(initial=0.0))
         if below:
             # A penalty at its minimum only takes gain away, so hopeless generators need no overlaps.
             hopeful = everything[self._gains(rises, variances) > 0.002 * tolerance]
@@ -104,7 +108,7 @@ class Probe:
             self._tangents, order[gains[order] > max(0.01 * tolerance, 0.01 * gains.max(initial=0))]
         )
         generators = [self._pool.generators[index] for index in chosen]
-        return Layer(generators, _scales(curvatures[chosen]), float(gains[chosen].sum()))
+        return Layer(generators, _scales(curvatures[chosen]), float(gains[chosen].sum()), hidden)
 
     def _rises(self, lower: WorkingState | None, rows: Integers, samples: int) -> tuple[Floats, Floats]:
         """How the energy, or the overlap with `lower`, changes a step to either side; and the variances."""
@@ -122,13 +126,18 @@ class Probe:
 
     def _gains(self, rises: Floats, variances: Floats) -> Floats:
         """The depth of each parabola, counting only what stands out from the noise."""
-        noise = 3 * np.sqrt(variances.sum(axis=1))
+        noise = _noise(variances)
         slopes = np.maximum(abs(rises[:, 0] - rises[:, 1]) - noise, 0.0) / (2 * self._step)
         curvatures = (rises.sum(axis=1) + 2 * noise) / self._step**2
         steps = np.where(
             curvatures > 0, np.minimum(slopes / np.maximum(curvatures, 1e-12), _LONGEST_STEP), _LONGEST_STEP
         )
         return np.asarray(slopes * steps - 0.5 * curvatures * steps**2)
+
+
+def _noise(variances: Floats) -> Floats:
+    """Three standard errors of the sum or the difference of each pair of probes."""
+    return np.asarray(3 * np.sqrt(variances.sum(axis=1)))
 
 
 def _scales(curvatures: Floats) -> Floats:

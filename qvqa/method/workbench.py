@@ -41,6 +41,7 @@ class Workbench:
         self.penalties: dict[Key, float] = {}  # as last used
         self.raises: dict[Key, int] = {}  # only the pairs in here may have their penalty raised
         self.doubts: list[str] = []  # each is a reason not to call the run converged
+        self.cautions: list[str] = []  # warnings of what could not be checked
         self.history: list[Progress] = []
         self._progress = progress
         self._stage = ""
