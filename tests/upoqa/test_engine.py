@@ -24,6 +24,11 @@ def test_every_variant_solves_a_chain_and_keeps_its_invariants(algorithm, tr_sha
     )
     assert result.success
     np.testing.assert_allclose(result.x, 1, atol=1e-4)
+
+
+@pytest.mark.parametrize("options", [{}, {"algorithm": "paper", "npt": 6}])
+def test_full_quadratic_models_give_the_hessian(options):
+    result = upoqa.minimize([rosen] * 4, np.zeros(5), CHAIN, **options)
     np.testing.assert_allclose(result.hess, rosen_hess(result.x), atol=50)
 
 
