@@ -13,8 +13,7 @@ from qvqa.method import budget
 from qvqa.method.candidates import Candidate
 from qvqa.method.catalogue import Catalogue
 from qvqa.method.configurations import Sector
-from qvqa.method.generators import extended
-from qvqa.method.layers import Probe, free_directions
+from qvqa.method.layers import Probe, cheaper_than_probes, free_directions
 from qvqa.method.states import UNMEASURED, WorkingState, beyond_noise, spin_penalised
 from qvqa.method.verdict import mixing_error
 from qvqa.method.workbench import OVERLAP_LIMIT, Workbench, pair_of
@@ -137,10 +136,8 @@ class AutoRecipe:
     def _admit(self, candidate: Candidate) -> _Entry:
         state = self._catalogue.take(candidate)
         if self._bench.meter.backend.noisy and not state.warm and self._method.repetitions is None:
-            more = budget.cheaper_than_probes(self._catalogue.pool, state.trial.ansatz)
-            angles = np.append(state.trial.parameters, np.zeros(len(more)))
-            state.trial = Trial(extended(state.trial.ansatz, more), angles)
-            state.scales = np.append(state.scales, np.ones(len(more)))
+            more = cheaper_than_probes(self._catalogue.pool, state.trial.ansatz)
+            state.extend(more, np.ones(len(more)))
         entry = _Entry(state, candidate, state.trial)
         self._sectors.setdefault(candidate.sector, []).append(entry)
         return entry
@@ -321,10 +318,7 @@ class AutoRecipe:
         else:
             # Angles beyond the free directions only widen the flat valleys.
             room = max(missing, 0) + 1 + state.trial.ansatz.n_parameters // _REDUNDANCY
-            generators = layer.generators[:room]
-            angles = np.append(state.trial.parameters, np.zeros(len(generators)))
-            state.trial = Trial(extended(state.trial.ansatz, generators), angles)
-            state.scales = np.append(state.scales, layer.scales[: len(generators)])
+            state.extend(layer.generators[:room], layer.scales[:room])
             state.layers += 1
             entry.due = entry.deepened = True
 

@@ -2,13 +2,9 @@
 
 from collections.abc import Sequence
 
-import numpy as np
-
-from qvqa.ansatz import Ansatz, split_terms
 from qvqa.config import Config
 from qvqa.measurements import Query
 from qvqa.meter import Cost, Meter
-from qvqa.method.generators import Generator, Pool
 from qvqa.objective import Objective
 from qvqa.optimizers import round_shots
 
@@ -22,7 +18,6 @@ POLISH = 1.0
 
 _DEFAULT_SAMPLES = 200  # for each angle and each state
 _LEAST_SAMPLES = 10  # likewise, for a stage to get anywhere
-_UNPROBED = 0.5  # angles added without a probe, for each that a state has
 _MOST_SHARE = 0.3  # that a stage or a probe may take, when its own share is too little to be of use
 
 
@@ -44,26 +39,6 @@ def samples_for(queries: Sequence[Query], share: float, meter: Meter) -> int:
 def probe_samples(queries: Sequence[Query], states: int, meter: Meter) -> int:
     """The samples of each of a probe's queries; none if even one would starve the rest of the run."""
     return samples_for(queries, PROBES / states, meter) or min(samples_for(queries, _MOST_SHARE, meter), 1)
-
-
-def cheaper_than_probes(pool: Pool, ansatz: Ansatz) -> list[Generator]:
-    """A few more generators, singles first, that move the reference where the ansatz cannot.
-
-    First-order theory gives some of them no amplitude (Brillouin's theorem). Each may still gain a few tenths
-    of a millihartree, which takes a probe more shots to see than it takes the optimizer to carry the angle.
-    """
-    tangents, _ = pool.tangents(*split_terms(ansatz.reference))
-    present = {rotation._replace(parameter=0) for rotation in ansatz.rotations}
-    rows = [row for row, generator in enumerate(pool.generators) if present.issuperset(generator)]
-    given, rank = len(rows), np.linalg.matrix_rank(tangents[rows].toarray()) if rows else 0
-    acting = np.flatnonzero(abs(tangents).sum(axis=1) > 1e-9).tolist()
-    for row in sorted(acting, key=lambda row: len(pool.generators[row][0].source)):
-        added = len(rows) - given
-        if added >= _UNPROBED * given:
-            break
-        if np.linalg.matrix_rank(tangents[[*rows, row]].toarray(), tol=0.1) > rank + added:
-            rows.append(row)
-    return [pool.generators[row] for row in rows[given:]]
 
 
 def stage_allowance(blocks: Sequence[Objective], share: float, meter: Meter) -> Cost:

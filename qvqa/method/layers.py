@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from qvqa import determinants as operators
-from qvqa.ansatz import Trial, split_terms
+from qvqa.ansatz import Ansatz, Trial, split_terms
 from qvqa.arrays import Floats, Integers
 from qvqa.measurements import Expectation, Overlap, Query
 from qvqa.meter import Meter
@@ -26,6 +26,7 @@ _MIN_NOVELTY = 0.2  # the share of a tangent that the layer so far must leave un
 _SAME = 0.999  # the squared cosine above which two tangents count as one
 _LONGEST_STEP = 0.7  # radians over which a parabola is trusted
 _SCALES = (0.5, 4.0)
+_UNPROBED = 0.5  # angles added without a probe, for each that a state has
 _FLATTEST = 0.2  # hartree per squared radian; the least curvature assumed where noise hides it
 
 
@@ -48,6 +49,26 @@ def first_layer(system: System, pool: Pool, candidate: Candidate, tolerance: flo
     gaps = diagonal[len(determinants) :] - diagonal[: len(determinants)] @ coefficients**2
     curvatures = 2 * tangents[chosen].power(2) @ np.maximum(gaps, 0.1)
     return Layer([pool.generators[index] for index in chosen], _scales(curvatures))
+
+
+def cheaper_than_probes(pool: Pool, ansatz: Ansatz) -> list[Generator]:
+    """A few more generators, singles first, that move the reference where the ansatz cannot.
+
+    First-order theory gives some of them no amplitude (Brillouin's theorem). Each may still gain a few tenths
+    of a millihartree, which takes a probe more shots to see than it takes the optimizer to carry the angle.
+    """
+    tangents, _ = pool.tangents(*split_terms(ansatz.reference))
+    present = {rotation._replace(parameter=0) for rotation in ansatz.rotations}
+    rows = [row for row, generator in enumerate(pool.generators) if present.issuperset(generator)]
+    given, rank = len(rows), np.linalg.matrix_rank(tangents[rows].toarray()) if rows else 0
+    acting = np.flatnonzero(abs(tangents).sum(axis=1) > 1e-9).tolist()
+    for row in sorted(acting, key=lambda row: len(pool.generators[row][0].source)):
+        added = len(rows) - given
+        if added >= _UNPROBED * given:
+            break
+        if np.linalg.matrix_rank(tangents[[*rows, row]].toarray(), tol=0.1) > rank + added:
+            rows.append(row)
+    return [pool.generators[row] for row in rows[given:]]
 
 
 def free_directions(pool: Pool, candidate: Candidate) -> int:

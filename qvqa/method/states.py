@@ -1,6 +1,7 @@
 """A state while it is being found."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -10,6 +11,7 @@ from qvqa.arrays import Floats
 from qvqa.measurements import ENERGY, Estimate, Observable
 from qvqa.method.candidates import Candidate
 from qvqa.method.configurations import Sector
+from qvqa.method.generators import Generator, extended
 from qvqa.objective import Member
 
 UNMEASURED = Estimate(math.inf)
@@ -31,6 +33,12 @@ class WorkingState:
     energy: Estimate = UNMEASURED
     s_squared: Estimate = UNMEASURED
     overlaps: dict[int, Estimate] = field(default_factory=dict)  # squared, with the states of these labels
+
+    def extend(self, generators: Sequence[Generator], scales: Floats) -> None:
+        """Appends generators at zero angles, which leaves the state as it is."""
+        angles = np.append(self.trial.parameters, np.zeros(len(generators)))
+        self.trial = Trial(extended(self.trial.ansatz, generators), angles)
+        self.scales = np.append(self.scales, scales)
 
     def member(self, frozen: bool = False) -> Member:
         return Member(self.trial, self.weight, self.observable, frozen)
