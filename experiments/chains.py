@@ -12,6 +12,7 @@ import zlib
 from collections.abc import Callable, Iterator
 
 import numpy as np
+from scipy.optimize import OptimizeResult
 
 import upoqa
 from experiments.records import print_table
@@ -31,7 +32,9 @@ def broyden(x: np.ndarray) -> float:
 CHAINS = {"Rosenbrock": (rosenbrock, 2, 0.0), "Broyden": (broyden, 3, -1.0)}  # element, its size, the start
 
 
-def solve(chain: str, n: int, wrap: Callable[[Element], Element] = lambda f: f, **options: object):
+def solve(
+    chain: str, n: int, wrap: Callable[[Element], Element] = lambda f: f, **options: object
+) -> OptimizeResult:
     """Minimise a chain of n variables, whose least value is zero."""
     element, size, start = CHAINS[chain]
     coords = [range(first, first + size) for first in range(n - size + 1)]

@@ -8,73 +8,72 @@ import argparse
 import numpy as np
 
 from experiments.noise import true_energies
+from experiments.records import print_table
+from qvqa.chemistry import build_system
 from qvqa.config import load_config
 from qvqa.cost import estimate
+from qvqa.result import Result
 from qvqa.running import run
 
 MAPPINGS = ["jordan-wigner", "bravyi-kitaev", "parity", "tapered"]
+SPENDING = ["Most shots", "Most jobs", "Converged"]
 
 
-def runs(seeds, overrides, molecule="h2"):
+def runs(seeds: int, overrides: list[str], molecule: str = "h2") -> list[Result]:
     return [run(load_config(molecule, [*overrides, f"method.seed={seed}"])) for seed in range(seeds)]
 
 
-def errors(results):
+def errors(results: list[Result]) -> np.ndarray:
     """In mHa, by seed and state."""
     return 1e3 * np.array([[state.energy - state.exact_energy for state in r.states] for r in results])
 
 
-def spending(results):
+def spending(results: list[Result]) -> list[object]:
     shots, jobs = (max(getattr(r.evaluations, name) for r in results) for name in ("shots", "batches"))
-    return f"{shots:,} | {jobs} | {sum(result.converged for result in results)} of {len(results)}"
+    return [shots, jobs, f"{sum(result.converged for result in results)} of {len(results)}"]
 
 
-def mappings(_, overrides):
-    print(f"| Molecule | {' | '.join(MAPPINGS)} |\n|---|---|---|---|---|")
-    for molecule in ("h2", "h3", "h4", "lih"):
+def mappings(_seeds: int | None, overrides: list[str]) -> None:
+    def row(molecule: str) -> list[object]:
         device = ["backend.kind=fake", "backend.device=fake_torino", *overrides]
         costs = [estimate(load_config(molecule, [*device, f"backend.mapping={m}"])) for m in MAPPINGS]
-        cells = [f"{cost.qubits} / {cost.two_qubit_gates:,} / {cost.fidelity:.0%}" for cost in costs]
-        print(f"| `{molecule}` | {' | '.join(cells)} |", flush=True)
+        return [f"`{molecule}`", *(f"{c.qubits} / {c.two_qubit_gates:,} / {c.fidelity:.0%}" for c in costs)]
+
+    print_table(["Molecule", *MAPPINGS], map(row, ("h2", "h3", "h4", "lih")))
 
 
-def aer(seeds, overrides):
+def aer(seeds: int | None, overrides: list[str]) -> None:
     results = runs(seeds or 10, ["backend.kind=aer", "backend.shots=4096", *overrides])
     worst = abs(errors(results)).max(axis=1)
-    print(
-        "| Within 1.6 mHa | Worst error (mHa) | Most shots | Most jobs | Converged |\n|---|---|---|---|---|"
-    )
-    print(f"| {sum(worst < 1.6)} of {len(worst)} | {worst.max():.2f} | {spending(results)} |")
+    row = [f"{sum(worst < 1.6)} of {len(worst)}", f"{worst.max():.2f}", *spending(results)]
+    print_table(["Within 1.6 mHa", "Worst error (mHa)", *SPENDING], [row])
 
 
-def coverage(seeds, overrides):
+def coverage(seeds: int | None, overrides: list[str]) -> None:
     """How often two standard errors cover the noiseless energy of the returned angles."""
-    print("| Molecule | Seeds | Covered, by state |\n|---|---|---|")
-    for molecule in ("h2", "h4-chain"):
-        results = runs(seeds or 50, ["backend.shots=4096", *overrides], molecule)
-        config, covered = load_config(molecule, overrides), []
-        for result in results:
-            pairs = zip(result.states, true_energies(config, result), strict=True)
+
+    def row(molecule: str) -> list[object]:
+        system, covered = build_system(load_config(molecule, overrides)), []
+        for result in runs(seeds or 50, ["backend.shots=4096", *overrides], molecule):
+            pairs = zip(result.states, true_energies(system, result), strict=True)
             covered.append([abs(state.energy - true) < 2 * state.energy_std for state, true in pairs])
-        print(
-            f"| `{molecule}` | {len(results)} | {', '.join(map(str, np.sum(covered, axis=0)))} |", flush=True
-        )
+        return [f"`{molecule}`", len(covered), ", ".join(map(str, np.sum(covered, axis=0)))]
+
+    print_table(["Molecule", "Seeds", "Covered, by state"], map(row, ("h2", "h4-chain")))
 
 
-def resilience(seeds, overrides):
-    print("| Level | Mean error of each state (mHa) | Worst | Largest standard error | Most shots ", end="")
-    print("| Most jobs | Converged |\n|---|---|---|---|---|---|---|")
-    for level in range(3):
+def resilience(seeds: int | None, overrides: list[str]) -> None:
+    def row(level: int) -> list[object]:
         results = runs(seeds or 3, ["backend.kind=fake", f"backend.resilience_level={level}", *overrides])
         found, std = errors(results), max(state.energy_std for result in results for state in result.states)
         means = ", ".join(f"{mean:+.1f}" for mean in found.mean(axis=0))
-        print(
-            f"| {level} | {means} | {abs(found).max():.1f} | {1e3 * std:.1f} | {spending(results)} |",
-            flush=True,
-        )
+        return [level, means, f"{abs(found).max():.1f}", f"{1e3 * std:.1f}", *spending(results)]
+
+    header = ["Level", "Mean error of each state (mHa)", "Worst", "Largest standard error", *SPENDING]
+    print_table(header, map(row, range(3)))
 
 
-def main(arguments=None):
+def main(arguments: list[str] | None = None) -> None:
     studies = {study.__name__: study for study in (mappings, aer, coverage, resilience)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("studies", nargs="*", default=list(studies), help=", ".join(studies))

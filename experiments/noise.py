@@ -4,9 +4,11 @@ python -m experiments.noise [MOLECULE ...] [--seeds 10] [--budgets 1e8 ...] [--f
 """
 
 import argparse
+from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 from statistics import median_high
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -17,29 +19,31 @@ from qvqa.ansatz import Trial
 from qvqa.backends.exact import ExactBackend
 from qvqa.chemistry import build_system
 from qvqa.measurements import Expectation
+from qvqa.system import System
 
 OPTIMIZERS = {"upoqa": "UPOQA", "spsa": "SPSA", "cobyla": "COBYLA", "fourier": "Fourier sweep"}
 BUDGETS = [1e7, 1e8, 1e9, 1e10]
 SHOTS = 128  # few, so that no optimizer is held back by the size of one sample
 
 
-def true_energies(config, result):
+def true_energies(system: System, result: qvqa.Result) -> np.ndarray:
     """The noiseless energy of each returned state's angles."""
     queries = [Expectation(Trial(state.ansatz, np.array(state.parameters))) for state in result.states]
-    return np.array([estimate.value for estimate in ExactBackend(build_system(config)).measure(queries)])
+    return np.array([estimate.value for estimate in ExactBackend(system).measure(queries)])
 
 
-def measure(molecule, optimizer, budget, seed):
+def measure(molecule: str, optimizer: str, budget: int, seed: int) -> dict[str, float]:
     """A whole default run. Its error is that of its worst state, in mHa."""
     settings = [f"method.optimizer={optimizer}", f"method.seed={seed}"]
     config = qvqa.load_config(molecule, [*settings, f"backend.shots={SHOTS}", f"backend.max_shots={budget}"])
     result = qvqa.run(config)
-    errors = np.sort(true_energies(config, result)) - [state.exact_energy for state in result.states]
+    energies = np.sort(true_energies(build_system(config), result))
+    errors = energies - [state.exact_energy for state in result.states]
     spent = result.evaluations
     return {"error": 1e3 * abs(errors).max(), "shots": spent.shots, "batches": spent.batches}
 
 
-def draw(errors, budgets, path):
+def draw(errors: dict[str, list[Any]], budgets: list[float], path: Path) -> None:
     """`errors[molecule]` is indexed by budget, optimizer and seed."""
     figure = Figure(figsize=(5 * len(errors), 4), layout="constrained")
     for axes, molecule in zip(figure.subplots(1, len(errors), squeeze=False)[0], errors, strict=True):
@@ -56,7 +60,7 @@ def draw(errors, budgets, path):
     figure.savefig(path, dpi=90)
 
 
-def main(arguments=None):
+def main(arguments: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("molecules", nargs="*", default=["h4-chain", "lih"])
     parser.add_argument("--seeds", type=int, default=10)
@@ -66,7 +70,7 @@ def main(arguments=None):
     options = parser.parse_args(arguments)
     errors = {molecule: [] for molecule in options.molecules}
 
-    def over_seeds(*case):
+    def over_seeds(*case: Any) -> tuple[list[float], int]:
         name = "-".join([Path(case[0]).stem, *map(str, case[1:])])
         runs = [
             recorded(options.output / f"{name}-{seed}.json", partial(measure, *case, seed))
@@ -74,7 +78,7 @@ def main(arguments=None):
         ]
         return [run["error"] for run in runs], median_high(run["batches"] for run in runs)
 
-    def rows():
+    def rows() -> Iterator[list[object]]:
         for molecule, found in errors.items():
             for budget in options.budgets:
                 spreads, jobs = zip(

@@ -7,14 +7,17 @@ import argparse
 import tempfile
 import time
 import warnings
+from collections.abc import Callable
 from pathlib import Path
 from statistics import median
+from typing import Any
 
 import numpy as np
-from qiskit import transpile
+from qiskit import QuantumCircuit, transpile
 from qiskit.circuit import ParameterVector
 
-from qvqa.ansatz import Trial
+from experiments.records import print_table
+from qvqa.ansatz import Ansatz, Trial
 from qvqa.backends.exact import ExactBackend
 from qvqa.chemistry import build_system
 from qvqa.circuits import operators
@@ -24,11 +27,13 @@ from qvqa.config import load_config
 from qvqa.measurements import Expectation
 from qvqa.method import first_objective
 from qvqa.running import run
+from qvqa.system import System
 
+Energies = Callable[[np.ndarray], Any]  # of many points
 ROUNDS = 5
 
 
-def paper_state(source, *overrides):
+def paper_state(source: str | dict[str, Any], *overrides: str) -> tuple[System, Ansatz]:
     """The system and the paper preset's ansatz on the Hartree-Fock state."""
     config = load_config(source, ["method.preset=paper", "states.count=1", *overrides])
     system = build_system(config)
@@ -36,13 +41,13 @@ def paper_state(source, *overrides):
     return system, objective.trials(objective.x0)[0].ansatz
 
 
-def built_in(system, ansatz):
+def built_in(system: System, ansatz: Ansatz) -> Energies:
     backend = ExactBackend(system)
     # One query a call, though a batch would be a little quicker.
     return lambda points: [backend.measure([Expectation(Trial(ansatz, x))])[0].value for x in points]
 
 
-def race(contenders, n_parameters):
+def race(contenders: dict[str, tuple[Energies, int]], n_parameters: int) -> dict[str, float]:
     """Median seconds an energy. Each contender is a function of many points, and how many it gets a round."""
     rng, times = np.random.default_rng(0), {name: [] for name in contenders}
     for _ in range(ROUNDS + 1):
@@ -54,13 +59,13 @@ def race(contenders, n_parameters):
     return {name: median(taken[1:]) for name, taken in times.items()}  # the first round fills the caches
 
 
-def print_race(title, times):
-    print(f"\n| {title} | One energy (ms) | Over built-in |\n|---|---|---|")
-    for name, seconds in times.items():
-        print(f"| {name} | {1e3 * seconds:.3g} | {seconds / times['built-in']:.3g} |", flush=True)
+def print_race(title: str, times: dict[str, float]) -> None:
+    rows = ([name, f"{1e3 * t:.3g}", f"{t / times['built-in']:.3g}"] for name, t in times.items())
+    print()
+    print_table([title, "One energy (ms)", "Over built-in"], rows)
 
 
-def against_aer(molecule="h4", batch=40):
+def against_aer(molecule: str = "h4", batch: int = 40) -> dict[str, float]:
     from qiskit_aer import AerSimulator
     from qiskit_aer.primitives import EstimatorV2
     from qiskit_nature.second_q.circuit.library import UCCSD, HartreeFock
@@ -74,7 +79,7 @@ def against_aer(molecule="h4", batch=40):
     ours = preparation(ansatz, encoding, ParameterVector("t", ansatz.n_parameters))
     estimator, hamiltonian = EstimatorV2(), operators.hamiltonian(system)
 
-    def on_aer(circuit):
+    def on_aer(circuit: QuantumCircuit) -> Energies:
         return lambda points: estimator.run([(circuit, hamiltonian, points)]).result()[0].data.evs
 
     check = np.random.default_rng(1).normal(size=(2, ansatz.n_parameters))
@@ -89,7 +94,7 @@ def against_aer(molecule="h4", batch=40):
     return times
 
 
-def against_ffsim(atoms):
+def against_ffsim(atoms: int) -> None:
     """ffsim exponentiates the whole cluster operator, so its state is not ours. Its H alone is timed too."""
     import ffsim
 
@@ -100,10 +105,10 @@ def against_ffsim(atoms):
     hamiltonian, start = ffsim.linear_operator(molecular, norb, nelec), ffsim.hartree_fock_state(norb, nelec)
     size = ffsim.UCCSDOpRestrictedReal.n_params(norb, nelec[0])
 
-    def energy(vector):
+    def energy(vector: np.ndarray) -> float:
         return np.vdot(vector, hamiltonian @ vector).real
 
-    def uccsd(points):
+    def uccsd(points: np.ndarray) -> None:
         for x in points:
             # Its time grows with the amplitudes, so they are as small as a converged state's.
             cluster = ffsim.UCCSDOpRestrictedReal.from_parameters(x[:size] / 300, norb=norb, nocc=nelec[0])
@@ -121,7 +126,7 @@ def against_ffsim(atoms):
     print_race(f"H{atoms} chain, {ansatz.n_parameters} angles", race(contenders, ansatz.n_parameters))
 
 
-def journal_cost(evaluations=50_000):
+def journal_cost(evaluations: int = 50_000) -> None:
     overrides = ["method.preset=paper", f"method.max_evaluations={evaluations}"]
     config, times = load_config("h4", overrides), {False: [], True: []}
     for stored in (False, True) * 2:
@@ -136,7 +141,7 @@ def journal_cost(evaluations=50_000):
     )
 
 
-def main(arguments=None):
+def main(arguments: list[str] | None = None) -> None:
     studies = {
         "aer": against_aer,
         "ffsim": lambda: [against_ffsim(n) for n in (6, 8)],
