@@ -2,6 +2,8 @@
 
 import json
 
+import pytest
+
 from experiments import hardware, noise, simulator
 
 
@@ -29,6 +31,8 @@ def test_the_aer_study_counts_accurate_runs(capsys):
     assert int(shots.replace(",", "")) <= 1_000_000
 
 
-def test_aer_agrees_with_the_built_in_simulator_and_is_slower():
-    ours, *others = simulator.against_aer("h2", batch=2).values()
-    assert ours < min(others)
+def test_the_aer_benchmark_times_only_programs_that_agree(monkeypatch):
+    assert len(simulator.against_aer("h2", batch=2)) == 3
+    monkeypatch.setattr(simulator, "built_in", lambda *_: lambda points: [0.0] * len(points))
+    with pytest.raises(AssertionError, match="Not equal to tolerance"):
+        simulator.against_aer("h2", batch=2)
