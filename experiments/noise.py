@@ -15,11 +15,11 @@ from matplotlib.figure import Figure
 
 import qvqa
 from experiments.records import OUTPUT, print_table, recorded
-from qvqa.ansatz import Trial
-from qvqa.backends.exact import ExactBackend
+from qvqa.backends.builtin.exact import ExactBackend
 from qvqa.chemistry import build_system
-from qvqa.measurements import Expectation
-from qvqa.system import System
+from qvqa.fermions.system import System
+from qvqa.variational.circuit import Trial
+from qvqa.variational.queries import Expectation
 
 OPTIMIZERS = {"upoqa": "UPOQA", "spsa": "SPSA", "cobyla": "COBYLA", "fourier": "Fourier sweep"}
 BUDGETS = [1e7, 1e8, 1e9, 1e10]

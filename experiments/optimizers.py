@@ -18,11 +18,11 @@ from matplotlib.figure import Figure
 import qvqa
 from experiments.records import OUTPUT, print_table, recorded
 from experiments.vqd import run_vqd
-from qvqa.analysis import exact_energies
-from qvqa.backends.exact import ExactBackend
+from qvqa.backends.builtin.exact import ExactBackend
 from qvqa.chemistry import build_system
 from qvqa.config.method import Optimizer
 from qvqa.errors import BudgetSpentError
+from qvqa.grading.annotation import exact_energies
 from qvqa.method import solve
 from qvqa.result import CHEMICAL_ACCURACY, Progress
 

@@ -17,17 +17,18 @@ from qiskit import QuantumCircuit, transpile
 from qiskit.circuit import ParameterVector
 
 from experiments.records import print_table
-from qvqa.ansatz import Ansatz, Trial
-from qvqa.backends.exact import ExactBackend
+from qvqa.backends.builtin.exact import ExactBackend
 from qvqa.chemistry import build_system
 from qvqa.circuits import operators
 from qvqa.circuits.encoding import make_encoding
 from qvqa.circuits.states import preparation
 from qvqa.config import load_config
-from qvqa.measurements import Expectation
+from qvqa.fermions.ansatz import Ansatz
+from qvqa.fermions.system import System
 from qvqa.method import first_objective
 from qvqa.running import run
-from qvqa.system import System
+from qvqa.variational.circuit import Trial
+from qvqa.variational.queries import Expectation
 
 Energies = Callable[[np.ndarray], Any]  # of many points
 ROUNDS = 5

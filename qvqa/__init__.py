@@ -12,12 +12,12 @@ if TYPE_CHECKING:
     from qvqa.config import Config, load_config
     from qvqa.cost import CostEstimate, estimate
     from qvqa.errors import InputError, RunError
-    from qvqa.objective import Objective
     from qvqa.result import Result, State
     from qvqa.running import run
-    from qvqa.scans.record import ScanResult
+    from qvqa.scans.result import ScanResult
     from qvqa.scans.running import scan
     from qvqa.storage import load_result
+    from qvqa.variational.objective import Objective
 
 __all__ = [
     "Config",
@@ -40,10 +40,10 @@ _HOMES = {
     "Config": "config",
     "CostEstimate": "cost",
     "InputError": "errors",
-    "Objective": "objective",
+    "Objective": "variational.objective",
     "Result": "result",
     "RunError": "errors",
-    "ScanResult": "scans.record",
+    "ScanResult": "scans.result",
     "State": "result",
     "build_objective": "building",
     "estimate": "cost",

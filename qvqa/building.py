@@ -6,8 +6,8 @@ from qvqa.backends.factory import open_backend
 from qvqa.config import ConfigSource, load_config
 from qvqa.errors import InputError
 from qvqa.method import first_objective
-from qvqa.objective import Objective
 from qvqa.running import supplied_primitives, system_for
+from qvqa.variational.objective import Objective
 
 if TYPE_CHECKING:
     from qiskit.passmanager import BasePassManager

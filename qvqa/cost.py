@@ -4,15 +4,15 @@ from typing import TYPE_CHECKING
 
 from qvqa.backends.connection import Connection
 from qvqa.backends.factory import connect
-from qvqa.backends.ledger import Ledger
+from qvqa.budget.ledger import Ledger
 from qvqa.chemistry import build_system
 from qvqa.config import Config, ConfigSource, load_config
-from qvqa.measurements import Query
+from qvqa.fermions.system import System
 from qvqa.method import first_objective
-from qvqa.objective import Objective
 from qvqa.result import Record
 from qvqa.spending import first_budget
-from qvqa.system import System
+from qvqa.variational.objective import Objective
+from qvqa.variational.queries import Query
 
 if TYPE_CHECKING:
     from qiskit import QuantumCircuit
@@ -84,7 +84,7 @@ def _queries(objective: Objective) -> list[Query]:
 
 
 def _fidelity(circuits: "list[QuantumCircuit]", connection: Connection) -> float | None:
-    from qvqa.backends.devices import fidelity
+    from qvqa.backends.qiskit.devices import fidelity
 
     rate = connection.error_rate
     return None if rate is None else min(fidelity(circuit, rate) for circuit in circuits)

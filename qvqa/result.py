@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field
 
-from qvqa.ansatz import Ansatz
+from qvqa.fermions.ansatz import Ansatz
 
 if TYPE_CHECKING:
     from qiskit import QuantumCircuit

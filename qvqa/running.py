@@ -13,19 +13,19 @@ from threadpoolctl import threadpool_limits
 from qvqa import spending
 from qvqa.backends.connection import Supplied
 from qvqa.backends.factory import connect
-from qvqa.backends.ledger import Ledger
+from qvqa.budget.ledger import Ledger
 from qvqa.chemistry import build_system
 from qvqa.config import Config, ConfigSource, load_config
 from qvqa.config.backend import BackendConfig
 from qvqa.cost import depth_warnings
 from qvqa.errors import InputError
+from qvqa.fermions.system import System
 from qvqa.method import solve
 from qvqa.result import Progress, Result
 from qvqa.spending import Budget
 from qvqa.storage import folder as stored
 from qvqa.storage.files import RESULT, load_result, save_result
 from qvqa.storage.journal import Journal, JournalledBackend
-from qvqa.system import System
 
 if TYPE_CHECKING:
     from qiskit.passmanager import BasePassManager
@@ -82,7 +82,7 @@ def supplied_primitives(estimator: object, sampler: object, pass_manager: object
 def system_for(config: Config, supplied: Supplied | None) -> System:
     """An Estimator of the user's has the size limit of the kind that it resembles, not of the config's."""
     if supplied is not None:
-        from qvqa.backends.supplied import nearest_kind
+        from qvqa.backends.qiskit.supplied import nearest_kind
 
         backend = BackendConfig(kind=nearest_kind(supplied.estimator))
         config = config.model_copy(update={"backend": backend})

@@ -5,12 +5,12 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from qvqa.backends.connection import Connection
-from qvqa.backends.ledger import Ledger
+from qvqa.budget.ledger import Ledger
 from qvqa.config import Config
 from qvqa.errors import InputError
+from qvqa.fermions.system import System
 from qvqa.method import first_objective, shot_budget
 from qvqa.result import Evaluations, Result
-from qvqa.system import System
 
 DEFAULT_JOBS = 300  # on hardware
 _RESERVE = 20  # on hardware the method leaves one part in so many for failed jobs

@@ -4,10 +4,10 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from qvqa.measurements import Backend, Query
+from qvqa.variational.queries import Backend, Query
 
 if TYPE_CHECKING:
-    from qvqa.backends.devices import ErrorRate
+    from qvqa.backends.qiskit.devices import ErrorRate
     from qvqa.circuits.compiler import Experiment
 
 

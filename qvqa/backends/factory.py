@@ -1,11 +1,11 @@
 """Chooses and opens a run's backend."""
 
+from qvqa.backends.builtin.exact import ExactBackend
 from qvqa.backends.connection import Connection, Supplied
-from qvqa.backends.exact import ExactBackend
-from qvqa.backends.ledger import Ledger
+from qvqa.budget.ledger import Ledger
 from qvqa.config import Config
-from qvqa.measurements import Backend
-from qvqa.system import System
+from qvqa.fermions.system import System
+from qvqa.variational.queries import Backend
 
 
 def open_backend(system: System, config: Config, supplied: Supplied | None = None) -> Backend:
@@ -19,8 +19,8 @@ def connect(system: System, config: Config, ledger: Ledger, supplied: Supplied |
     if supplied is None and settings.kind == "exact" and settings.shots is None:
         return Connection(ExactBackend(system))
     # Qiskit takes a second or two to import, and the default run has no use for it.
-    from qvqa.backends.kinds import connect_kind
-    from qvqa.backends.supplied import connect_supplied
+    from qvqa.backends.qiskit.kinds import connect_kind
+    from qvqa.backends.qiskit.supplied import connect_supplied
     from qvqa.circuits.problem import QubitProblem
 
     problem = QubitProblem(system, settings.mapping)

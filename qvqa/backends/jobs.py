@@ -5,8 +5,8 @@ import time
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
-from qvqa.backends.ledger import Ledger
 from qvqa.backends.privacy import described
+from qvqa.budget.ledger import Ledger
 from qvqa.errors import InputError, RunError
 
 _FIRST_PAUSE = 2.0  # seconds; each further one is twice as long

@@ -9,7 +9,7 @@ import numpy as np
 from pyscf import ao2mo, lib
 
 from qvqa.arrays import Floats
-from qvqa.chemistry.dumped import dumped_system
+from qvqa.chemistry.fcidump import dumped_system
 from qvqa.chemistry.groups import IRREPS, Frame, centred, largest_frames
 from qvqa.chemistry.molecule import core_orbitals, make_molecule, unit_warnings, with_symmetry
 from qvqa.chemistry.orbitals import Orbitals, canonical_orbitals, cut_shell_warnings
@@ -19,9 +19,9 @@ from qvqa.chemistry.space import Space, choose_space
 from qvqa.config import Config
 from qvqa.config.electrons import check_electrons
 from qvqa.config.model import check_is_run
+from qvqa.config.parsers.geometry import Geometry
 from qvqa.errors import InputError, RunError
-from qvqa.readers.geometry import Geometry
-from qvqa.system import System
+from qvqa.fermions.system import System
 
 T = TypeVar("T")
 

@@ -11,11 +11,11 @@ from pyscf.data import radii
 
 from qvqa.arrays import Floats
 from qvqa.chemistry.groups import IRREPS
+from qvqa.config.limits import MAX_BASIS_FUNCTIONS
 from qvqa.config.molecule import MoleculeConfig
+from qvqa.config.parsers.elements import SYMBOLS
+from qvqa.config.parsers.geometry import ANGSTROM_PER_BOHR, Geometry
 from qvqa.errors import InputError
-from qvqa.limits import MAX_BASIS_FUNCTIONS
-from qvqa.readers.elements import SYMBOLS
-from qvqa.readers.geometry import ANGSTROM_PER_BOHR, Geometry
 
 _NOBLE_GASES = (0, 2, 10, 18, 36, 54, 86)
 _ANGSTROMS_PER_UNIT = {"angstrom": 1.0, "bohr": ANGSTROM_PER_BOHR, "nanometres": 10.0, "picometres": 0.01}

@@ -8,7 +8,7 @@ import numpy as np
 from qvqa.arrays import Floats, Integers
 from qvqa.chemistry.scf import orbital_irreps
 from qvqa.chemistry.space import Space
-from qvqa.system import System
+from qvqa.fermions.system import System
 
 _DEGENERATE = 1e-6
 _SAME_SHELL = 1e-4  # wide enough for a symmetric geometry that was typed with four decimals

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from qvqa.arrays import Floats, Integers
-from qvqa.system import System
+from qvqa.fermions.system import System
 
 SYMMETRY_TOLERANCE = 1e-6  # hartree
 

@@ -8,7 +8,7 @@ from pyscf import ao2mo, gto, lib, scf
 
 from qvqa.arrays import Floats
 from qvqa.errors import RunError
-from qvqa.system import System
+from qvqa.fermions.system import System
 
 SAME_ENERGY = 1e-7
 _GUESSES = ("minao", "1e", "huckel")

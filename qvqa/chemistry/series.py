@@ -13,8 +13,8 @@ from qvqa.chemistry.molecule import unit_warnings
 from qvqa.chemistry.orbitals import system_in
 from qvqa.chemistry.space import Space
 from qvqa.config import Config
+from qvqa.config.parsers.geometry import Geometry
 from qvqa.errors import InputError, RunError
-from qvqa.readers.geometry import Geometry
 
 
 def build_series(config: Config) -> list[Solution | str]:

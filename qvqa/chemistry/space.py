@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 
 from qvqa.config import Config
+from qvqa.config.limits import MAX_STATES, count_determinants, exceeded_limit
 from qvqa.errors import InputError
-from qvqa.limits import MAX_STATES, count_determinants, exceeded_limit
 
 _SUGGESTED_ORBITALS = 6  # a run of this size takes seconds to minutes
 

@@ -10,13 +10,13 @@ from qiskit import QuantumCircuit
 from qiskit.circuit import ParameterVector
 from qiskit.quantum_info import SparsePauliOp
 
-from qvqa.ansatz import Ansatz
 from qvqa.arrays import Floats, Integers
 from qvqa.circuits.encoding import Encoding
 from qvqa.circuits.problem import QubitProblem, trials_of
 from qvqa.circuits.readout import Readout
 from qvqa.circuits.states import preparation
-from qvqa.measurements import Overlap, Query
+from qvqa.fermions.ansatz import Ansatz
+from qvqa.variational.queries import Overlap, Query
 
 Transpile = Callable[[QuantumCircuit], QuantumCircuit]
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 from qvqa.config.backend import Mapping
-from qvqa.determinants import occupied
+from qvqa.fermions.determinants import occupied
 
 Symmetry = tuple[int, int]  # spin orbitals, and the parity of the electrons in them
 

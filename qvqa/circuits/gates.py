@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qvqa.circuits.encoding import Encoding, parity
-from qvqa.determinants import excite, mask, occupied
+from qvqa.fermions.determinants import excite, mask, occupied
 
 _MERGES_TRIED = 6  # of the nearest pairs of basis states
 

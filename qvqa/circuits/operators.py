@@ -10,7 +10,7 @@ from qiskit_nature.second_q.properties import AngularMomentum
 
 from qvqa.arrays import Integers
 from qvqa.circuits.encoding import Encoding
-from qvqa.system import System
+from qvqa.fermions.system import System
 
 _NEGLIGIBLE = 1e-13
 # Qiskit Nature drops coefficients below 1e-8. Operators pass through it magnified, which is exact in binary.

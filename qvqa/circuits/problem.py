@@ -4,14 +4,15 @@ from functools import cache, cached_property, lru_cache
 
 from qiskit.quantum_info import SparsePauliOp
 
-from qvqa.ansatz import Ansatz, Trial
 from qvqa.circuits import operators
 from qvqa.circuits.encoding import Encoding, Symmetry, make_encoding, parity
 from qvqa.circuits.readout import AllZeros, Readout
 from qvqa.config.backend import Mapping
-from qvqa.determinants import mask
-from qvqa.measurements import Observable, Overlap, Query
-from qvqa.system import System
+from qvqa.fermions.ansatz import Ansatz
+from qvqa.fermions.determinants import mask
+from qvqa.fermions.system import System
+from qvqa.variational.circuit import Trial
+from qvqa.variational.queries import Observable, Overlap, Query
 
 
 def trials_of(query: Query) -> tuple[Trial, ...]:

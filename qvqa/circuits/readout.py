@@ -9,7 +9,7 @@ from qiskit.quantum_info import PauliList, SparsePauliOp
 
 from qvqa.arrays import Floats, Integers
 from qvqa.circuits.operators import bit_masks, bit_rows, simplified
-from qvqa.measurements import Estimate
+from qvqa.variational.queries import Estimate
 
 Counts = tuple[Integers, Integers]  # outcomes, and how often each came
 

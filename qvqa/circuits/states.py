@@ -8,9 +8,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 from qiskit import QuantumCircuit
 
-from qvqa.ansatz import Ansatz
 from qvqa.circuits.encoding import Encoding, make_encoding
 from qvqa.circuits.gates import Gate, excitation_gates, reference_gates
+from qvqa.fermions.ansatz import Ansatz
 
 
 def state_circuit(ansatz: Ansatz, parameters: ArrayLike) -> QuantumCircuit:

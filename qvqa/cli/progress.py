@@ -11,7 +11,7 @@ from rich.progress import SpinnerColumn, TextColumn, TimeElapsedColumn
 from rich.table import Column
 
 from qvqa.result import Progress
-from qvqa.scans.record import ScanResult
+from qvqa.scans.result import ScanResult
 
 
 @contextmanager

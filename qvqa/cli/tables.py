@@ -8,7 +8,7 @@ from rich.console import Console
 from rich.table import Table
 
 from qvqa.result import Evaluations, Result, State
-from qvqa.scans.record import Point, ScanResult
+from qvqa.scans.result import Point, ScanResult
 
 if TYPE_CHECKING:
     from qvqa.cost import CostEstimate

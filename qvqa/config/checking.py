@@ -7,8 +7,8 @@ from typing import Any, Literal, get_args, get_origin
 from pydantic import BaseModel, ValidationError
 
 from qvqa.config.model import Config
+from qvqa.config.parsers.text import quoted
 from qvqa.errors import InputError
-from qvqa.readers.text import quoted
 
 _OTHER_NAMES = {
     "geometry": "atoms",

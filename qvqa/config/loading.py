@@ -12,8 +12,8 @@ from qvqa.config.electrons import check_electrons
 from qvqa.config.examples import example_paths
 from qvqa.config.model import Config
 from qvqa.config.molecule import SOURCES
+from qvqa.config.parsers.text import plain, quoted, read_text
 from qvqa.errors import InputError
-from qvqa.readers.text import plain, quoted, read_text
 
 ConfigSource = Config | str | os.PathLike[str] | Mapping[str, Any]
 _MAX_BYTES = 2**20

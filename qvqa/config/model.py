@@ -1,15 +1,15 @@
 """A whole config."""
 
 from qvqa.config.backend import BackendConfig
+from qvqa.config.limits import MAX_POINTS
 from qvqa.config.method import MethodConfig
 from qvqa.config.molecule import MoleculeConfig
+from qvqa.config.parsers.geometry import Geometry
+from qvqa.config.parsers.rows import Variable
 from qvqa.config.scan import ScanConfig
 from qvqa.config.section import Section
 from qvqa.config.states import StatesConfig
 from qvqa.errors import InputError
-from qvqa.limits import MAX_POINTS
-from qvqa.readers.geometry import Geometry
-from qvqa.readers.rows import Variable
 
 
 class Config(Section):

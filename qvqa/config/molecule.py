@@ -7,10 +7,10 @@ from typing import Literal, Self
 import numpy as np
 from pydantic import Field, PositiveInt, field_validator, model_validator
 
+from qvqa.config.parsers.geometry import Geometry, parse_frames
+from qvqa.config.parsers.rows import Variable
+from qvqa.config.parsers.text import plain, read_text
 from qvqa.config.section import Section
-from qvqa.readers.geometry import Geometry, parse_frames
-from qvqa.readers.rows import Variable
-from qvqa.readers.text import plain, read_text
 
 SOURCES = ("atoms", "xyz", "fcidump")
 _MAX_XYZ_BYTES = 2**24

@@ -5,8 +5,8 @@ from typing import Self
 
 from pydantic import Field, model_validator
 
+from qvqa.config.limits import MAX_POINTS
 from qvqa.config.section import Section
-from qvqa.limits import MAX_POINTS
 
 
 class ScanConfig(Section):

@@ -5,21 +5,22 @@ from dataclasses import replace
 
 import numpy as np
 
-from qvqa.analysis import annotated
+from qvqa.budget import shares as budget
+from qvqa.budget.meter import Cost
+from qvqa.budget.shares import shot_budget
 from qvqa.config import Config
 from qvqa.errors import BudgetSpentError, InputError
-from qvqa.measurements import Backend
-from qvqa.meter import Cost
-from qvqa.method import budget, verdict
+from qvqa.fermions.system import System
+from qvqa.grading.annotation import annotated
+from qvqa.method import verdict
 from qvqa.method.auto import AutoRecipe
-from qvqa.method.budget import shot_budget
 from qvqa.method.paper import PaperRecipe
 from qvqa.method.presets import with_preset
 from qvqa.method.states import UNMEASURED, WorkingState
 from qvqa.method.workbench import Workbench
-from qvqa.objective import Objective
 from qvqa.result import PairOverlap, Progress, Result, State
-from qvqa.system import System
+from qvqa.variational.objective import Objective
+from qvqa.variational.queries import Backend
 from qvqa.versions import library_versions
 
 __all__ = ["first_objective", "shot_budget", "solve"]

@@ -8,18 +8,18 @@ from itertools import pairwise
 
 import numpy as np
 
-from qvqa.ansatz import Trial
-from qvqa.method import budget
-from qvqa.method.candidates import Candidate
-from qvqa.method.catalogue import Catalogue
-from qvqa.method.configurations import Sector
-from qvqa.method.layers import Probe, cheaper_than_probes, free_directions
+from qvqa.budget import shares as budget
+from qvqa.fermions.csfs import Sector
+from qvqa.fermions.system import System
+from qvqa.method.growth import Probe, cheaper_than_probes, free_directions
+from qvqa.method.guess import Candidate
+from qvqa.method.selection import Catalogue
 from qvqa.method.states import UNMEASURED, WorkingState, beyond_noise, spin_penalised
 from qvqa.method.verdict import mixing_error
 from qvqa.method.workbench import OVERLAP_LIMIT, Workbench, pair_of
-from qvqa.objective import Key, Objective
 from qvqa.result import CHEMICAL_ACCURACY, Result
-from qvqa.system import System
+from qvqa.variational.circuit import Trial
+from qvqa.variational.objective import Key, Objective
 
 _WEIGHT_RANGE = 8.0  # between the lowest and the highest state of a sector, at most
 _PENALTY_SAFETY = 2.0  # times the bound

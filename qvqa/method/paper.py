@@ -4,17 +4,18 @@ from itertools import combinations, product
 
 import numpy as np
 
-from qvqa import determinants as operators
-from qvqa.ansatz import Ansatz, Rotation, Trial
+from qvqa.budget import shares as budget
 from qvqa.errors import InputError
-from qvqa.method import budget
-from qvqa.method.generators import extended
+from qvqa.fermions import determinants as operators
+from qvqa.fermions.ansatz import Ansatz, Rotation
+from qvqa.fermions.occupations import parse_reference
+from qvqa.fermions.pools import extended
+from qvqa.fermions.system import System
 from qvqa.method.states import WorkingState, spin_penalised, starting_angles
 from qvqa.method.workbench import Workbench
-from qvqa.objective import Objective
-from qvqa.occupations import parse_reference
 from qvqa.result import Result
-from qvqa.system import System
+from qvqa.variational.circuit import Trial
+from qvqa.variational.objective import Objective
 
 
 class PaperRecipe:

@@ -5,7 +5,7 @@ from typing import Any
 
 from qvqa.config import Config
 from qvqa.errors import InputError
-from qvqa.measurements import Backend
+from qvqa.variational.queries import Backend
 
 
 def with_preset(config: Config, backend: Backend) -> Config:

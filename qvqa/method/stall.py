@@ -3,8 +3,8 @@
 from collections import deque
 from collections.abc import Mapping
 
-from qvqa.objective import Key, Objective
 from qvqa.optimizers.task import Watch
+from qvqa.variational.objective import Key, Objective
 
 _PATIENCE = 2  # iterations for each angle
 _LEAST_PATIENCE = 40

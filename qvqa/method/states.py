@@ -6,13 +6,13 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from qvqa.ansatz import Trial
 from qvqa.arrays import Floats
-from qvqa.measurements import ENERGY, Estimate, Observable
-from qvqa.method.candidates import Candidate
-from qvqa.method.configurations import Sector
-from qvqa.method.generators import Generator, extended
-from qvqa.objective import Member
+from qvqa.fermions.csfs import Sector
+from qvqa.fermions.pools import Generator, extended
+from qvqa.method.guess import Candidate
+from qvqa.variational.circuit import Trial
+from qvqa.variational.objective import Member
+from qvqa.variational.queries import ENERGY, Estimate, Observable
 
 UNMEASURED = Estimate(math.inf)
 

@@ -7,16 +7,16 @@ from itertools import combinations
 import numpy as np
 
 from qvqa.arrays import Floats
+from qvqa.budget import shares as budget
+from qvqa.budget.meter import Cost, Meter
 from qvqa.config import Config
-from qvqa.measurements import S_SQUARED, Backend, Expectation, Overlap, Query
-from qvqa.meter import Cost, Meter
-from qvqa.method import budget
 from qvqa.method.stall import until_stalled
 from qvqa.method.states import WorkingState
-from qvqa.objective import Key, Objective
 from qvqa.optimizers import minimise
 from qvqa.optimizers.task import NOISY_SLACK, Task
 from qvqa.result import Progress
+from qvqa.variational.objective import Key, Objective
+from qvqa.variational.queries import S_SQUARED, Backend, Expectation, Overlap, Query
 
 OVERLAP_LIMIT = 1e-3  # squared
 _PERSISTENT_OVERLAP = 0.02  # squared, once the optimizer's resolution is down to `_SETTLED_RESOLUTION`

@@ -3,12 +3,12 @@
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+from qvqa.budget.meter import Cost, Meter
 from qvqa.config.method import Optimizer
 from qvqa.errors import BudgetSpentError
-from qvqa.meter import Cost, Meter
-from qvqa.objective import Objective
 from qvqa.optimizers import baselines, fourier, trust_region
 from qvqa.optimizers.task import Task
+from qvqa.variational.objective import Objective
 
 _ONE_BLOCK_AT_A_TIME: dict[str, Callable[[Task], bool]] = {
     "upoqa-single": trust_region.as_one_element,
@@ -31,15 +31,10 @@ def minimise(optimizer: Optimizer, objective: Objective, tasks: Sequence[Task], 
         return _within_budget(trust_region.by_elements, objective, tasks)
     outcomes = [Outcome(True)]
     for position, task in enumerate(tasks):
-        shots = Cost().shots if task.rounds is None else task.rounds * round_shots(task.block)
+        shots = Cost().shots if task.rounds is None else task.rounds * task.block.shots_per_round
         with meter.allowing(Cost(shots=shots, batches=meter.remaining.batches / (len(tasks) - position))):
             outcomes.append(_within_budget(_ONE_BLOCK_AT_A_TIME[optimizer], task))
     return min(outcomes, key=lambda outcome: (outcome.converged, outcome.refusal is None))
-
-
-def round_shots(objective: Objective) -> int:
-    """The shots for one sample of every element."""
-    return sum(map(objective.shots, objective.coords))
 
 
 def _within_budget(optimise: Callable[..., bool], *arguments: object) -> Outcome:

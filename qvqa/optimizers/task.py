@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from qvqa.arrays import Floats
-from qvqa.objective import Key, Objective
+from qvqa.variational.objective import Key, Objective
 
 # Hears of each new iterate's element values and, from UPOQA, its resolution. Returns the weights to change.
 Watch = Callable[[Objective, Mapping[Key, float], float | None], Mapping[Key, float]]
@@ -45,12 +45,8 @@ class Task:
 
     def series(self) -> list[tuple[float, int]]:
         """Along each variable, every element is a Fourier series: its base frequency, and its order."""
-        series = []
-        for trial in self.block.trials(self.block.x0).values():
-            factors: list[list[float]] = [[] for _ in trial.parameters]
-            for rotation in trial.ansatz.rotations:
-                factors[rotation.parameter].append(abs(rotation.factor))
-            series += [(min(own), round(2 * sum(own) / min(own))) for own in factors]
+        trials = self.block.trials(self.block.x0).values()
+        series = [own for trial in trials for own in trial.ansatz.fourier_series()]
         return [(base * scale, order) for (base, order), scale in zip(series, self.scales, strict=True)]
 
     def request(self, key: Key, variables: Floats, samples: int = 1) -> tuple[Key, Floats, int]:

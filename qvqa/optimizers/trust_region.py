@@ -5,9 +5,9 @@ from functools import partial
 from typing import Any, cast
 
 import upoqa
-from qvqa.measurements import Estimate
-from qvqa.objective import Key, Objective
 from qvqa.optimizers.task import NOISY_SLACK, Task
+from qvqa.variational.objective import Key, Objective
+from qvqa.variational.queries import Estimate
 
 _UNLIMITED = 10**12  # the meter holds the budget
 _POINTS = 100  # for each variable. More, and so noisier, would only lead the first steps astray

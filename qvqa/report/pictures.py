@@ -11,7 +11,7 @@ from matplotlib.ticker import LogFormatterSciNotation, MaxNLocator
 
 from qvqa.arrays import Floats
 from qvqa.result import CHEMICAL_ACCURACY, Result
-from qvqa.scans.record import ScanResult
+from qvqa.scans.result import ScanResult
 from qvqa.storage import write_atomically
 
 _LINE_WIDTH_EV = 0.3  # standard deviation of the Gaussian drawn over each line

@@ -8,11 +8,11 @@ import numpy as np
 from qvqa.chemistry.build import Solution
 from qvqa.chemistry.series import build_series, series_warnings
 from qvqa.config import Config
+from qvqa.config.parsers.elements import SYMBOLS
 from qvqa.config.scan import ScanConfig
-from qvqa.readers.elements import SYMBOLS
 from qvqa.result import Result
 from qvqa.scans.curves import Follower
-from qvqa.scans.record import CurveState, Point, ScanResult, added
+from qvqa.scans.result import CurveState, Point, ScanResult, added
 from qvqa.scans.starts import POINTS_USED, History, warm_start
 
 _LEAST_CONTINUITY = 0.5  # the smallest singular value of the overlap of neighbouring active spaces

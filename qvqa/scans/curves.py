@@ -6,12 +6,12 @@ from math import comb
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
-from qvqa.ansatz import Trial
 from qvqa.arrays import Floats
-from qvqa.backends.exact import ExactBackend
+from qvqa.backends.builtin.exact import ExactBackend
 from qvqa.chemistry.build import Solution
-from qvqa.limits import MAX_DETERMINANTS
+from qvqa.config.limits import MAX_DETERMINANTS
 from qvqa.result import Result
+from qvqa.variational.circuit import Trial
 
 _MAX_STRINGS = 1000  # of one spin; their overlaps cost a small determinant for each pair
 

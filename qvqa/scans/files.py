@@ -4,7 +4,7 @@ import csv
 import io
 from pathlib import Path
 
-from qvqa.scans.record import CurveState, ScanResult
+from qvqa.scans.result import CurveState, ScanResult
 from qvqa.storage.files import read_json, reading, write_atomically
 from qvqa.storage.folder import SCAN
 

@@ -3,11 +3,11 @@
 from pathlib import Path
 
 from qvqa.config import Config
+from qvqa.fermions.system import System
 from qvqa.result import Result
 from qvqa.running import run_system
-from qvqa.scans.record import added
+from qvqa.scans.result import added
 from qvqa.storage.files import save_result
-from qvqa.system import System
 
 
 def solve_point(system: System, config: Config, previous: Result | None, out: Path | None) -> Result:

@@ -18,8 +18,8 @@ from qvqa.result import Result
 from qvqa.scans.course import Course, plan_course
 from qvqa.scans.files import load_scan, point_folder, save_scan
 from qvqa.scans.point import solve_point
-from qvqa.scans.pools import Pool, open_pool
-from qvqa.scans.record import ScanResult
+from qvqa.scans.result import ScanResult
+from qvqa.scans.workers import Pool, open_pool
 from qvqa.storage import folder as stored
 from qvqa.storage.files import load_result, save_result, writing
 

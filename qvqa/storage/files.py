@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 
 from qvqa.errors import InputError, RunError
+from qvqa.fermions.system import System
 from qvqa.result import Result
-from qvqa.system import System
 
 FORMAT_VERSION = 1
 RESULT = "result.json"

@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qvqa.ansatz import Ansatz
 from qvqa.arrays import Floats
-from qvqa.measurements import Overlap, Query
+from qvqa.fermions.ansatz import Ansatz
+from qvqa.variational.queries import Overlap, Query
 
 
 class Fingerprint(NamedTuple):

@@ -11,6 +11,7 @@ from filelock import FileLock, Timeout
 
 from qvqa.config import Config
 from qvqa.errors import InputError
+from qvqa.fermions.system import System
 from qvqa.storage.files import (
     FORMAT_VERSION,
     RESULT,
@@ -21,7 +22,6 @@ from qvqa.storage.files import (
     write_atomically,
 )
 from qvqa.storage.journal import holds_work
-from qvqa.system import System
 from qvqa.versions import library_versions
 
 JOURNAL = "journal.bin"

@@ -7,12 +7,12 @@ from collections.abc import Sequence
 from itertools import chain
 from pathlib import Path
 
-from qvqa.backends.ledger import Ledger
+from qvqa.budget.ledger import Ledger
 from qvqa.errors import InputError
-from qvqa.measurements import Backend, Estimate, Query
 from qvqa.storage.files import reading
 from qvqa.storage.fingerprint import Fingerprint, fingerprint
 from qvqa.storage.records import Appender, Record, read_records
+from qvqa.variational.queries import Backend, Estimate, Query
 
 _VALUES, _ESTIMATES, _LEDGER, _FORK = b"V", b"E", b"L", b"F"
 _FINGERPRINT = struct.Struct("<Id")

@@ -9,15 +9,16 @@ from qiskit_nature.second_q.circuit.library import UCCSD, HartreeFock
 from qiskit_nature.second_q.hamiltonians import ElectronicEnergy
 from qiskit_nature.second_q.mappers import BravyiKitaevMapper, JordanWignerMapper, ParityMapper
 
-from qvqa.ansatz import Ansatz, Rotation, Trial
-from qvqa.backends.exact import ExactBackend
+from qvqa.backends.builtin.exact import ExactBackend
 from qvqa.backends.factory import open_backend
 from qvqa.chemistry import build_system
 from qvqa.circuits import compiler, state_circuit
 from qvqa.circuits.problem import QubitProblem
 from qvqa.config import load_config
-from qvqa.determinants import all_determinants, hartree_fock, irreps_of, mask
-from qvqa.measurements import ENERGY, S_SQUARED, Expectation, Observable, Overlap
+from qvqa.fermions.ansatz import Ansatz, Rotation
+from qvqa.fermions.determinants import all_determinants, hartree_fock, irreps_of, mask
+from qvqa.variational.circuit import Trial
+from qvqa.variational.queries import ENERGY, S_SQUARED, Expectation, Observable, Overlap
 
 MAPPINGS = ["jordan-wigner", "parity", "bravyi-kitaev", "tapered"]
 MOLECULES = {

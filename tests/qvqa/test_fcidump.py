@@ -9,8 +9,8 @@ from pyscf.tools import fcidump
 
 from qvqa.chemistry import build_system
 from qvqa.config import load_config
+from qvqa.config.parsers.fcidump import read_fcidump
 from qvqa.errors import InputError
-from qvqa.readers.fcidump import read_fcidump
 
 HEADER = " &FCI NORB=2,NELEC=2,MS2=0,\n  ORBSYM=1,5,\n  ISYM=1,\n &END\n"
 TWO = " 0.6757101548 1 1 1 1\n 0.6645817303 2 2 1 1\n 0.1809311998 2 1 2 1\n 0.6985737227 2 2 2 2\n"

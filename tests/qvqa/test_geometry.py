@@ -5,11 +5,11 @@ from hypothesis import strategies as st
 from pyscf import gto
 from pyscf.data.elements import ELEMENTS
 
+from qvqa.config.parsers.elements import SYMBOLS
+from qvqa.config.parsers.geometry import ANGSTROM_PER_BOHR, parse_frames
+from qvqa.config.parsers.rows import Variable
+from qvqa.config.parsers.text import read_text
 from qvqa.errors import InputError
-from qvqa.readers.elements import SYMBOLS
-from qvqa.readers.geometry import ANGSTROM_PER_BOHR, parse_frames
-from qvqa.readers.rows import Variable
-from qvqa.readers.text import read_text
 
 OH = "O 0 0 0\nH 0.5 -0.25 0.75\n"
 POSITIONS = [[0, 0, 0], [0.5, -0.25, 0.75]]

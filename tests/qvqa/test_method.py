@@ -10,13 +10,14 @@ import pytest
 from pyscf import fci, gto, scf
 
 import qvqa.method
-from qvqa.backends.exact import ExactBackend
+from qvqa.backends.builtin.exact import ExactBackend
 from qvqa.chemistry import build_system
 from qvqa.config import load_config
 from qvqa.errors import InputError
-from qvqa.method import configurations, solve
-from qvqa.method.candidates import list_candidates
-from qvqa.method.generators import Pool
+from qvqa.fermions import csfs as configurations
+from qvqa.fermions.pools import Pool
+from qvqa.method import solve
+from qvqa.method.guess import list_candidates
 from qvqa.result import Result
 
 CASES = Path(__file__).parents[1] / "cases"
@@ -127,7 +128,7 @@ def test_guard_finds_a_state_that_the_classical_model_ranks_too_high(monkeypatch
         candidates[2] = replace(candidates[2], estimate=candidates[3].estimate + 1e-3)
         return sorted(candidates, key=lambda candidate: candidate.estimate)
 
-    monkeypatch.setattr("qvqa.method.catalogue.list_candidates", misranked)
+    monkeypatch.setattr("qvqa.method.selection.list_candidates", misranked)
     result = run_case("h4-chain")
     assert_right(result, "h4-chain")
     assert result.states[2].label >= 3

@@ -14,17 +14,18 @@ import numpy as np
 import pytest
 
 from qvqa import running
-from qvqa.ansatz import Ansatz, Rotation, Trial
-from qvqa.backends.ledger import Ledger
+from qvqa.budget.ledger import Ledger
 from qvqa.config import load_config
 from qvqa.errors import InputError, RunError
-from qvqa.measurements import Estimate, Expectation
+from qvqa.fermions.ansatz import Ansatz, Rotation
 from qvqa.running import run
 from qvqa.storage import load_result
 from qvqa.storage.files import load_system
 from qvqa.storage.folder import locked
 from qvqa.storage.journal import Journal
 from qvqa.storage.records import Appender, read_records
+from qvqa.variational.circuit import Trial
+from qvqa.variational.queries import Estimate, Expectation
 
 NOISELESS = ["method.preset=paper", "method.repetitions=1", "states.count=2"]
 SAMPLED = ["backend.shots=1000", "backend.max_shots=1000000"]
@@ -33,7 +34,7 @@ STORED_RUN = Path(__file__).parent / "stored-run-1"
 # One import serves all the kills: each run is a forked child that shoots itself inside a batch.
 KILLER = """
 import os, signal, sys
-from qvqa.backends.sampled import SampledBackend
+from qvqa.backends.builtin.sampled import SampledBackend
 from qvqa.config import load_config
 from qvqa.running import run
 

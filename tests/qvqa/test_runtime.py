@@ -9,18 +9,20 @@ import qiskit_ibm_runtime as runtime
 from qiskit.providers.exceptions import QiskitBackendNotFoundError
 from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 
-from qvqa.ansatz import Ansatz, Rotation, Trial
-from qvqa.backends import jobs, kinds
+from qvqa.backends import jobs
+from qvqa.backends.builtin.exact import ExactBackend
 from qvqa.backends.connection import Supplied
-from qvqa.backends.exact import ExactBackend
 from qvqa.backends.factory import connect
-from qvqa.backends.ledger import Ledger
+from qvqa.backends.qiskit import kinds
+from qvqa.budget.ledger import Ledger
 from qvqa.chemistry import build_system
 from qvqa.config import load_config
 from qvqa.cost import estimate
 from qvqa.errors import InputError, RunError
-from qvqa.measurements import Expectation, Overlap
+from qvqa.fermions.ansatz import Ansatz, Rotation
 from qvqa.running import run
+from qvqa.variational.circuit import Trial
+from qvqa.variational.queries import Expectation, Overlap
 
 TOKEN = "tok3n-that-must-stay-secret"
 ENDINGS = {runtime.RuntimeJobFailureError: "ERROR", runtime.RuntimeInvalidStateError: "CANCELLED"}

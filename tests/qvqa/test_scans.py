@@ -230,7 +230,7 @@ def test_paid_jobs_are_not_sent_to_workers_without_a_journal():
 
 
 def test_a_scheduler_that_cannot_be_reached(monkeypatch):
-    monkeypatch.setattr("qvqa.scans.pools._CONNECT_SECONDS", 0.2)
+    monkeypatch.setattr("qvqa.scans.workers._CONNECT_SECONDS", 0.2)
     with pytest.raises(InputError, match="tcp://host:8786"):
         scan(SHORT, scheduler="nope://")
     with socket.socket() as silent:

@@ -16,16 +16,17 @@ from qiskit_aer import AerSimulator
 from qiskit_aer.primitives import EstimatorV2 as AerEstimator
 from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 
-from qvqa.ansatz import Ansatz, Rotation, Trial
-from qvqa.backends import counting
+from qvqa.backends.builtin.exact import ExactBackend
 from qvqa.backends.connection import Supplied
-from qvqa.backends.exact import ExactBackend
 from qvqa.backends.factory import open_backend
+from qvqa.backends.qiskit import counting
 from qvqa.chemistry import build_system
 from qvqa.config import load_config
 from qvqa.errors import InputError
-from qvqa.measurements import S_SQUARED, Expectation, Overlap
+from qvqa.fermions.ansatz import Ansatz, Rotation
 from qvqa.running import run
+from qvqa.variational.circuit import Trial
+from qvqa.variational.queries import S_SQUARED, Expectation, Overlap
 
 ANSATZ = Ansatz(2, ((0b0101, 1.0),), (Rotation((0,), (1,), 0), Rotation((0, 2), (1, 3), 1)))
 STATE, OTHER = Trial(ANSATZ, np.array([0.4, 0.7])), Trial(ANSATZ, np.array([-0.3, 0.2]))

@@ -7,15 +7,16 @@ import pytest
 from pyscf import fci
 from scipy.linalg import expm
 
-from qvqa import determinants
-from qvqa.analysis import exact_energies
-from qvqa.ansatz import Ansatz, Trial
-from qvqa.backends.exact import ExactBackend
-from qvqa.measurements import S_SQUARED, Expectation, Observable, Overlap
-from qvqa.method import configurations
-from qvqa.method.generators import Pool, extended
+from qvqa.backends.builtin.exact import ExactBackend
+from qvqa.fermions import csfs as configurations
+from qvqa.fermions import determinants
+from qvqa.fermions.ansatz import Ansatz
+from qvqa.fermions.pools import Pool, extended
+from qvqa.fermions.system import System
+from qvqa.grading.annotation import exact_energies
 from qvqa.method.paper import uccsd_excitations
-from qvqa.system import System
+from qvqa.variational.circuit import Trial
+from qvqa.variational.queries import S_SQUARED, Expectation, Observable, Overlap
 
 ELECTRONS = [(1, 0), (1, 1), (2, 1), (2, 2), (3, 1)]
 

@@ -1,0 +1,1 @@
+"""Counts, limits and shares out evaluations, shots, jobs and device time."""

@@ -1,0 +1,1 @@
+"""Electrons in orbitals: integrals, determinants, CSFs, excitations and their pools."""

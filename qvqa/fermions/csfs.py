@@ -1,0 +1,87 @@
+"""Low-lying orbital occupations and their spin functions: the basis of the classical model."""
+
+from collections.abc import Iterator
+from itertools import combinations
+from math import comb
+from typing import NamedTuple
+
+import numpy as np
+
+from qvqa.arrays import Floats, Integers
+from qvqa.fermions import determinants as operators
+from qvqa.fermions.system import System
+
+_SEARCH_WIDTH = 120  # occupations whose neighbours are listed in each round
+_SEARCH_ROUNDS = 5
+
+
+class Sector(NamedTuple):
+    """States of different sectors are orthogonal by symmetry."""
+
+    irrep: int
+    multiplicity: int
+
+    @property
+    def s_squared(self) -> float:
+        return (self.multiplicity**2 - 1) / 4
+
+
+def low_occupations(system: System, at_least: int) -> Integers:
+    """Rows of 0, 1 and 2, found by moving one electron at a time out of the lowest rows so far."""
+    orbitals = np.arange(system.n_orbitals)
+    found = ((orbitals < system.n_alpha).astype(np.int64) + (orbitals < system.n_beta))[None, :]
+    unit = np.eye(system.n_orbitals, dtype=np.int64)
+    moves = (unit[:, None] - unit[None, :]).reshape(-1, system.n_orbitals)
+    for _ in range(_SEARCH_ROUNDS):
+        energies = mean_energies(found, system, (found == 1).sum(axis=1) + 1)
+        lowest = found[np.argsort(energies, kind="stable")[: max(_SEARCH_WIDTH, at_least)]]
+        neighbours = (lowest[:, None] + moves).reshape(-1, system.n_orbitals)
+        found = np.concatenate([found, neighbours[((neighbours >= 0) & (neighbours <= 2)).all(axis=1)]])
+        found = found[np.unique(found @ 3**orbitals, return_index=True)[1]]
+    return found
+
+
+def by_sector(occupations: Integers, system: System) -> Iterator[tuple[Sector, Integers]]:
+    """Each sector with the occupations that have a state in it, lowest first."""
+    is_open = occupations == 1
+    irreps = np.bitwise_xor.reduce(is_open * system.orbital_irreps, axis=1)
+    n_open = is_open.sum(axis=1)
+    for multiplicity in range(system.n_alpha - system.n_beta + 1, n_open.max() + 2, 2):
+        for irrep in np.unique(irreps[n_open + 1 >= multiplicity]):
+            rows = occupations[(irreps == irrep) & (n_open + 1 >= multiplicity)]
+            order = np.argsort(mean_energies(rows, system, multiplicity).round(9), kind="stable")
+            yield Sector(int(irrep), multiplicity), rows[order]
+
+
+def mean_energies(occupations: Integers, system: System, multiplicity: int | Integers) -> Floats:
+    """The mean energy of each occupation's states of that multiplicity, without the constant."""
+    coulomb, exchange = np.einsum("ppqq->pq", system.two_body), np.einsum("pqqp->pq", system.two_body)
+    is_open = (occupations == 1).astype(float)
+    n_open = is_open.sum(axis=1)
+    closed_shell = occupations @ np.diag(system.one_body)
+    closed_shell += 0.5 * ((occupations @ (coulomb - 0.5 * exchange)) * occupations).sum(axis=1)
+    self_repulsion = is_open @ np.diag(exchange)
+    open_exchange = ((is_open @ exchange) * is_open).sum(axis=1) - self_repulsion
+    spin_correlation = ((multiplicity**2 - 1) / 4 - 0.75 * n_open) / np.maximum(n_open * (n_open - 1), 1)
+    return np.asarray(closed_shell - 0.25 * self_repulsion - spin_correlation * open_exchange)
+
+
+def count_spin_functions(occupations: Integers, multiplicity: int) -> int:
+    total = 0
+    for n_open, rows in zip(*np.unique((occupations == 1).sum(axis=1), return_counts=True), strict=True):
+        down = (int(n_open) - multiplicity + 1) // 2
+        total += int(rows) * (comb(n_open, down) - (comb(n_open, down - 1) if down else 0))
+    return total
+
+
+def spin_functions(occupation: Integers, system: System, sector: Sector) -> tuple[Integers, Floats, Floats]:
+    """An occupation's determinants, its spin eigenfunctions over them as columns, and their energies."""
+    closed, opened = (tuple(np.flatnonzero(occupation == electrons).tolist()) for electrons in (2, 1))
+    ups = [operators.mask(up) for up in combinations(opened, system.n_alpha - len(closed))]
+    paired, unpaired = operators.mask(closed), operators.mask(opened)
+    determinants = np.array([paired | up | (paired | unpaired ^ up) << system.n_orbitals for up in ups])
+    spins, vectors = np.linalg.eigh(operators.spin_squared(determinants, system.n_orbitals).toarray())
+    vectors = vectors[:, abs(spins - sector.s_squared) < 0.1]
+    matrix = operators.hamiltonian(determinants, determinants, system).toarray()
+    energies, mixing = np.linalg.eigh(vectors.T @ matrix @ vectors)
+    return determinants, vectors @ mixing, energies

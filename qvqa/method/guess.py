@@ -1,0 +1,141 @@
+"""The classical start: for each symmetry sector, rough states with a reference and an energy estimate.
+
+A small CI mixes at most `_MODEL_SIZE` spin functions, and never more than half of a sector, so it is never
+the full problem. Perturbation theory on singles and doubles estimates what it leaves out.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg
+
+from qvqa.arrays import Floats, Integers
+from qvqa.fermions import csfs
+from qvqa.fermions import determinants as operators
+from qvqa.fermions.csfs import Sector
+from qvqa.fermions.pools import Pool
+from qvqa.fermions.system import System
+
+_MODEL_SIZE = 24
+_MODEL_DETERMINANTS = 120
+_EXTRA_ROOTS = 3  # the small CI may rank a wanted state this many places too high
+_REFERENCE_WEIGHT = 0.1  # an occupation joins a reference with this share of the leading one's weight
+_REFERENCE_OCCUPATIONS = 4
+_SKETCH_DETERMINANTS = 300
+_FLOOR_SAFETY = 1.5  # times the fall that perturbation theory allows
+
+
+@dataclass(frozen=True, eq=False)
+class Candidate:
+    sector: Sector
+    reference: tuple[tuple[int, float], ...]
+    estimate: float  # total energy, with `correction`
+    correction: float  # how far perturbation theory moved it, which measures the doubt
+    floor: float  # the lowest that the state may plausibly lie
+    sketch_determinants: Integers  # the leading terms of the first-order wavefunction, ascending
+    sketch: Floats
+    model_size: int
+
+
+def list_candidates(system: System, pool: Pool, count: int) -> list[Candidate]:
+    """More than `count` states of every sector that has them, by ascending estimate."""
+    occupations = csfs.low_occupations(system, count)
+    candidates = []
+    for sector, rows in csfs.by_sector(occupations, system):
+        determinants, roots, model_size = _model(system, sector, rows, count + _EXTRA_ROOTS)
+        candidates += perturbed(system, pool, sector, determinants, roots, model_size)
+    return sorted(candidates, key=lambda candidate: round(candidate.estimate, 9))
+
+
+def perturbed(
+    system: System, pool: Pool, sector: Sector, determinants: Integers, roots: Floats, model_size: int
+) -> list[Candidate]:
+    """A candidate for each column of `roots`, by second-order Brillouin-Wigner theory."""
+    reached = pool.tangents(determinants, np.ones(len(determinants)))[1]
+    space = np.sort(np.concatenate([determinants, np.setdiff1d(reached, determinants, assume_unique=True)]))
+    inside = np.searchsorted(space, determinants)
+    coupling, diagonal = operators.hamiltonian(determinants, space, system), operators.diagonal(space, system)
+    images = roots.T @ coupling
+    between = images[:, inside] @ roots
+    candidates = []
+    for k, root in enumerate(roots.T):
+        energy, residual = between[k, k], images[k]
+        residual[inside] -= roots[:, : k + 1] @ between[k, : k + 1]
+        # What lies below an excited root pushes it up. The lowest root can only fall.
+        gaps = diagonal - energy
+        above = (gaps > 0) | (k == 0)
+        fall = _repulsion(residual[above], gaps[above])
+        couplings = np.concatenate([residual[~above], between[k, :k]])
+        rise = _repulsion(couplings, np.concatenate([-gaps[~above], abs(energy - np.diag(between)[:k])]))
+        amplitudes = -residual / (np.where(above, gaps + fall, gaps - rise) + 1e-12)
+        amplitudes[inside] += root
+        kept = _largest(abs(amplitudes).round(9), _SKETCH_DETERMINANTS)
+        sketch = amplitudes[kept] / np.linalg.norm(amplitudes[kept])
+        reference = _leading_part(determinants, root, system.n_orbitals)
+        estimate = system.constant + energy - fall + rise
+        # The lower roots are projected out, so what lies below may as well mix in and pull this one down.
+        deepest = _repulsion(residual, np.where(above, gaps, 0.0))
+        floor = system.constant + energy - _FLOOR_SAFETY * deepest
+        candidates.append(
+            Candidate(sector, reference, estimate, fall + rise, floor, space[kept], sketch, model_size)
+        )
+    return candidates
+
+
+def _largest(sizes: Floats, count: int) -> Integers:
+    """Their positions, ascending. Ties go to the earlier one, so that runs repeat."""
+    least = np.partition(sizes, -count)[-count] if len(sizes) > count else 0.0
+    contenders = np.flatnonzero(sizes >= least)
+    return np.sort(contenders[np.argsort(-sizes[contenders], kind="stable")[:count]])
+
+
+def _repulsion(couplings: Floats, gaps: Floats) -> float:
+    """The shift d = sum c^2 / (gap + d) of a level, which stays finite beside an intruder state."""
+    coupled = abs(couplings) > 1e-9
+    if not coupled.any():
+        return 0.0
+    weights, gaps = couplings[coupled] ** 2, gaps[coupled]
+    least = max(-gaps.min(), 0.0)
+    most = least + np.sqrt(weights.sum()) + 1e-9
+    for _ in range(40):
+        middle = 0.5 * (least + most)
+        least, most = (middle, most) if np.sum(weights / (gaps + middle)) > middle else (least, middle)
+    return float(most)
+
+
+def _model(system: System, sector: Sector, rows: Integers, n_roots: int) -> tuple[Integers, Floats, int]:
+    """The lowest roots of the small CI, where spin functions beyond its size stand unmixed."""
+    available = csfs.count_spin_functions(rows, sector.multiplicity)
+    size = min(_MODEL_SIZE, max(available // 2, 1))
+    parts: list[tuple[Integers, Floats, Floats]] = []
+    for occupation in rows:
+        n_functions, n_determinants = sum(len(part[2]) for part in parts), sum(len(part[0]) for part in parts)
+        if n_functions >= n_roots and (n_functions > size + 1 or n_determinants >= _MODEL_DETERMINANTS):
+            break
+        parts.append(csfs.spin_functions(occupation, system, sector))
+    determinants = np.concatenate([part[0] for part in parts])
+    energies = np.concatenate([part[2] for part in parts])
+    order = np.argsort(energies.round(9), kind="stable")
+    functions, energies = linalg.block_diag(*(part[1] for part in parts))[:, order], energies[order]
+    size = min(size, len(energies))
+    # A cut through a degenerate set would break symmetries that the Abelian group does not see.
+    while 1 < size < len(energies) and energies[size] - energies[size - 1] < 1e-7:
+        size -= 1
+    mixed = functions[:, :size]
+    matrix = mixed.T @ (operators.hamiltonian(determinants, determinants, system) @ mixed)
+    energies[:size], mixing = np.linalg.eigh(matrix)
+    functions[:, :size] = mixed @ mixing
+    return determinants, functions[:, np.argsort(energies.round(9), kind="stable")[:n_roots]], size
+
+
+def _leading_part(determinants: Integers, root: Floats, n_orbitals: int) -> tuple[tuple[int, float], ...]:
+    """The root's main occupations, each one whole so that the spin stays pure."""
+    up, down = determinants & (1 << n_orbitals) - 1, determinants >> n_orbitals
+    _, occupation = np.unique((up & down) << n_orbitals | up ^ down, return_inverse=True)
+    weights = np.bincount(occupation, root**2).round(9)
+    leading = np.argsort(-weights, kind="stable")[:_REFERENCE_OCCUPATIONS]
+    leading = leading[weights[leading] >= _REFERENCE_WEIGHT * weights.max()]
+    kept = np.flatnonzero(np.isin(occupation, leading) & (abs(root) > 1e-9))
+    kept = kept[np.argsort(-abs(root[kept]).round(9), kind="stable")]
+    coefficients = root[kept] * np.sign(root[kept[0]]) / np.linalg.norm(root[kept])
+    return tuple(zip(determinants[kept].tolist(), coefficients.tolist(), strict=True))

@@ -1,0 +1,1 @@
+"""What a state is, what may be asked about it, and the penalised objective."""
