@@ -46,17 +46,31 @@ def irrep_of(spin_orbitals: tuple[int, ...] | list[int], system: System) -> int:
 
 
 def excite(
-    determinants: Integers, source: tuple[int, ...], target: tuple[int, ...]
+    determinants: Integers, source: tuple[int, ...], target: tuple[int, ...], fermionic: bool = True
 ) -> tuple[Integers, Integers, Floats]:
     """T of `Rotation`: the positions of the determinants that survive it, their images, and the signs."""
     emptied, filled = mask(source), mask(target)
     positions = np.flatnonzero(determinants & (emptied | filled) == emptied)
-    images = determinants[positions]
-    crossings = np.zeros(len(images), dtype=np.int64)
+    string, sign = parity_string(source, target) if fermionic else (0, 1)
+    survivors = determinants[positions]
+    return positions, survivors ^ emptied ^ filled, sign * parities(survivors & string)
+
+
+def parity_string(source: tuple[int, ...], target: tuple[int, ...]) -> tuple[int, int]:
+    """(string, sign) such that T|D> = sign * (-1)^(D's electrons in string) |D'>, wherever T acts.
+
+    The string holds none of T's own spin orbitals, so the same factor serves for T^dagger on D'.
+    """
+    string, crossings, own = 0, 0, mask(source)
     for bit in (*source, *reversed(target)):
-        crossings += np.bitwise_count(images & (1 << bit) - 1)
-        images = images ^ 1 << bit
-    return positions, images, 1.0 - 2.0 * (crossings & 1)
+        below = (1 << bit) - 1
+        string, crossings, own = string ^ below, crossings + (own & below).bit_count(), own ^ 1 << bit
+    return string & ~(mask(source) | mask(target)), -1 if crossings & 1 else 1
+
+
+def parities(bits: Integers) -> Floats:
+    """-1 where an odd number of bits is set, and +1 elsewhere."""
+    return np.asarray(1.0 - 2.0 * (np.bitwise_count(bits) & 1))
 
 
 def spin_squared(determinants: Integers, n_orbitals: int) -> sparse.csr_array:

@@ -29,11 +29,10 @@ def random_system(electrons, n=4, seed=0):
     return System(one_body + one_body.T, two_body, 0.7, *electrons, np.zeros(n, dtype=np.int64))
 
 
-def dense_generator(generator, n_modes):
+def dense_generator(generator, n_modes, fermionic=True):
     def lowering(mode):
-        factors = (
-            [np.diag([1, -1])] * mode + [np.array([[0, 1], [0, 0]])] + [np.eye(2)] * (n_modes - mode - 1)
-        )
+        string = np.diag([1, -1 if fermionic else 1])
+        factors = [string] * mode + [np.array([[0, 1], [0, 0]])] + [np.eye(2)] * (n_modes - mode - 1)
         return reduce(np.kron, reversed(factors))
 
     for rotation in generator:
@@ -83,6 +82,18 @@ def test_states_and_tangents_match_matrix_exponentials(electrons):
             state = expm(angle * matrix) @ state
     trial = Trial(extended(Ansatz(3, reference), pool.generators), angles)
     assert simulator.vector(trial) == pytest.approx(state[simulator.determinants], abs=1e-12)
+
+
+def test_qubit_excitations_match_matrix_exponentials():
+    system, rng = random_system((2, 1), n=3), np.random.default_rng(4)
+    simulator, generators = ExactBackend(system), Pool(system, spin_flip=False).generators
+    reference, angles = random_reference(simulator, rng), rng.normal(size=len(generators))
+    state = np.zeros(64)
+    state[[bits for bits, _ in reference]] = [coefficient for _, coefficient in reference]
+    for generator, angle in zip(generators, angles, strict=True):
+        state = expm(angle * sum(dense_generator(generator, 6, fermionic=False))) @ state
+    ansatz = Ansatz(3, reference, extended(Ansatz(3, reference), generators).rotations, fermionic=False)
+    assert simulator.vector(Trial(ansatz, angles)) == pytest.approx(state[simulator.determinants], abs=1e-12)
 
 
 def test_measurements_match_dense_algebra():

@@ -93,7 +93,7 @@ class ExactBackend:
         space = self._space(irreps.pop() if symmetric else None)
         start = np.zeros(len(space.determinants))
         start[np.searchsorted(space.determinants, determinants)] = coefficients
-        planes = [space.planes(rotation.source, rotation.target) for rotation in rotations]
+        planes = [space.planes(rotation.source, rotation.target, ansatz.fermionic) for rotation in rotations]
         return space, _Program(
             start=start,
             planes=np.concatenate([np.empty((0, 2), dtype=np.int64), *planes]),
@@ -123,9 +123,9 @@ class _Space:
     def spin_squared(self) -> sparse.csr_array:
         return operators.spin_squared(self.determinants, self._system.n_orbitals)
 
-    def _planes(self, source: tuple[int, ...], target: tuple[int, ...]) -> Integers:
+    def _planes(self, source: tuple[int, ...], target: tuple[int, ...], fermionic: bool) -> Integers:
         """Index pairs (u, v), ordered so that (T - T^dagger)|u> = +|v>."""
-        positions, images, signs = operators.excite(self.determinants, source, target)
+        positions, images, signs = operators.excite(self.determinants, source, target, fermionic)
         pairs = np.column_stack([positions, np.searchsorted(self.determinants, images)])
         return np.where(signs[:, None] > 0, pairs, pairs[:, ::-1])
 
