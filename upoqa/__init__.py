@@ -1,8 +1,8 @@
 """UPOQA: derivative-free trust-region minimisation of partially separable functions."""
 
-from upoqa.display import announce_compilation as _announce_compilation
-from upoqa.driver import minimize
+from upoqa.api import minimize
 from upoqa.request import Measurement, Request
+from upoqa.running.display import announce_compilation as _announce_compilation
 from upoqa.solver import Solver
 
 __all__ = ["Measurement", "Request", "Solver", "minimize"]

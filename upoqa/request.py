@@ -1,7 +1,7 @@
 """What the solver asks for, and what it may be told."""
 
 from collections.abc import Hashable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -39,3 +39,22 @@ class Answers(NamedTuple):
 
     values: Floats
     stds: Floats
+
+
+def read_value(key: Hashable, told: Any) -> tuple[float, float]:
+    if not isinstance(told, Measurement):
+        return _number(key, told), 0.0
+    value, std = _number(key, told.value), _number(key, told.std)
+    if np.isfinite(value) and not 0 <= std < np.inf:
+        raise ValueError(f"element {key!r} gave the standard error {std}; it must be finite and not negative")
+    return value, std
+
+
+def _number(key: Hashable, told: Any) -> float:
+    try:
+        array = np.asarray(told)
+        if array.size == 1 and array.dtype.kind in "fiubO" and told is not None:
+            return float(array.item())
+    except (TypeError, ValueError):
+        pass
+    raise TypeError(f"element {key!r} must give one real scalar, got {told!r}")

@@ -1,7 +1,7 @@
 """The ask-and-tell solver."""
 
 import difflib
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import fields
 from typing import Any
 
@@ -9,11 +9,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
-from upoqa.engine import run_engine
-from upoqa.noise.engine import run_noise_engine
+from upoqa.interpolation.loop import run_interpolation
 from upoqa.options import Options
 from upoqa.problem import Problem
-from upoqa.request import Answers, Batch, Measurement, Request
+from upoqa.regression.loop import run_regression
+from upoqa.request import Answers, Batch, Measurement, Request, read_value
 from upoqa.result import Asking, Progress, Status, Stop
 
 
@@ -93,27 +93,8 @@ def _run(progress: Progress) -> Asking[Status]:
     first = yield progress.problem.at(progress.x)
     progress.funs = first.values.copy()
     if (first.stds > 0).any():
-        return (yield from run_noise_engine(progress, first))
-    return (yield from run_engine(progress))
-
-
-def read_value(key: Hashable, told: Any) -> tuple[float, float]:
-    if not isinstance(told, Measurement):
-        return _number(key, told), 0.0
-    value, std = _number(key, told.value), _number(key, told.std)
-    if np.isfinite(value) and not 0 <= std < np.inf:
-        raise ValueError(f"element {key!r} gave the standard error {std}; it must be finite and not negative")
-    return value, std
-
-
-def _number(key: Hashable, told: Any) -> float:
-    try:
-        array = np.asarray(told)
-        if array.size == 1 and array.dtype.kind in "fiubO" and told is not None:
-            return float(array.item())
-    except (TypeError, ValueError):
-        pass
-    raise TypeError(f"element {key!r} must give one real scalar, got {told!r}")
+        return (yield from run_regression(progress, first))
+    return (yield from run_interpolation(progress))
 
 
 def _check_names(options: Mapping[str, Any]) -> None:

@@ -163,7 +163,8 @@ def test_compiling_is_announced_once_and_only_on_a_terminal(terminal, capsys, mo
     from numba import njit
     from numba.core import event
 
-    from upoqa import display, problem
+    from upoqa import problem
+    from upoqa.running import display
 
     monkeypatch.setattr(sys.stderr, "isatty", lambda: terminal)
     monkeypatch.setattr(event, "_registered", type(event._registered)(list))

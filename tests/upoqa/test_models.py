@@ -3,13 +3,14 @@
 import numpy as np
 import pytest
 
-from upoqa.geometry import farthest_points, geometry_points
-from upoqa.interpolation import lagrange_values
-from upoqa.memory import allocate_memory, remember, sharpen
-from upoqa.models import SCALE, allocate, allocate_expansion, expand, value_at, view
+from upoqa.interpolation.geometry import farthest_points, geometry_points
+from upoqa.interpolation.kkt import lagrange_values
+from upoqa.interpolation.memory import allocate_memory, remember, sharpen
+from upoqa.interpolation.models import SCALE, allocate, expand, value_at, view
+from upoqa.interpolation.start import stencil
+from upoqa.interpolation.updates import ANY_POINT, learn, load
 from upoqa.problem import Problem
-from upoqa.start import stencil
-from upoqa.updates import ANY_POINT, learn, load
+from upoqa.trust_region.overall import allocate_expansion
 
 ONLY = np.array([0])
 

@@ -5,10 +5,10 @@ import pytest
 from scipy.optimize import rosen
 
 import upoqa
-from upoqa.noise.design import pick_pairs
-from upoqa.noise.regression import Regression
-from upoqa.noise.terms import Polynomials
-from upoqa.noise.waves import Waves
+from upoqa.regression.design import pick_pairs
+from upoqa.regression.fourier import Fourier
+from upoqa.regression.posterior import Regression
+from upoqa.regression.terms import Polynomials
 
 SQUARE = [lambda y: y * y, lambda y: 2 * y, lambda y: 2.0]
 
@@ -203,7 +203,7 @@ def test_a_plain_element_is_called_once_for_each_sample():
     "terms",
     [
         Polynomials(np.array([1, 0.7, 1.3]), 0.8, 2.0),
-        Waves(np.array([1, 0.7, 1.3]), np.array([[2, 1, 0, 0], [1, 0.5, 1.5, 2], [1.4, 0, 0, 0]])),
+        Fourier(np.array([1, 0.7, 1.3]), np.array([[2, 1, 0, 0], [1, 0.5, 1.5, 2], [1.4, 0, 0, 0]])),
     ],
 )
 def test_terms_are_covariances_with_the_stated_parity_and_hessian(terms):

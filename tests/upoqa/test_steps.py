@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 from scipy import optimize, sparse
 
-from upoqa.barrier import interior_point
-from upoqa.envelope import find_envelope
 from upoqa.problem import offsets
-from upoqa.projection import Region, project, shrink
-from upoqa.radii import adjust, score
-from upoqa.subproblem import SMALL_GAIN, Quadratic, projected_gradient, spherical_step
+from upoqa.trust_region.barrier import interior_point
+from upoqa.trust_region.envelope import find_envelope
+from upoqa.trust_region.projection import Region, project, shrink
+from upoqa.trust_region.radii import adjust, score
+from upoqa.trust_region.subproblem import SMALL_GAIN, Quadratic, projected_gradient, spherical_step
 
 N = 12
 SEEDS = range(40)

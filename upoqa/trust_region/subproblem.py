@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from upoqa.kernel import add, assign, difference, dot, kernel, scaled
-from upoqa.projection import Region, project, worst_violation
 from upoqa.request import Floats, Ints
-from upoqa.sphere import best_turn, tangent
+from upoqa.trust_region.projection import Region, project, worst_violation
+from upoqa.trust_region.sphere import best_turn, tangent
 
 SMALL_GAIN = 0.01  # of the decrease so far; Powell's stopping rule
 MOST_ITERATIONS = 200

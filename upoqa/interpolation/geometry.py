@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from upoqa.interpolation.models import SCALE, Model, Models, own, view
 from upoqa.kernel import add, assign, difference, distance, dot, kernel, scaled, times
-from upoqa.models import SCALE, Model, Models, own, view
 from upoqa.request import Floats, Ints
-from upoqa.sphere import best_turn, tangent
+from upoqa.trust_region.sphere import best_turn, tangent
 
 TURNS = 5
 

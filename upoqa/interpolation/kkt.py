@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from upoqa.interpolation.models import CONSTANT, SCALE, Model, gradient_at, value_at
 from upoqa.kernel import add, add_outer, add_outers, assign, difference, distance, dot, kernel, scaled, times
-from upoqa.models import CONSTANT, SCALE, Model, gradient_at, value_at
 from upoqa.request import Floats
 
 METRIC_FLOOR = 0.05  # of the largest curvature

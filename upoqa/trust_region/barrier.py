@@ -6,11 +6,11 @@ The barrier's Hessian couples only variables that share an element, so it is as 
 
 import numpy as np
 
-from upoqa.envelope import Envelope, factorise, solve
 from upoqa.kernel import add, assign, dot, kernel, scaled
-from upoqa.projection import Region, inner_products, worst_violation
 from upoqa.request import Floats
-from upoqa.subproblem import Quadratic, curve, reach
+from upoqa.trust_region.envelope import Envelope, factorise, solve
+from upoqa.trust_region.projection import Region, inner_products, worst_violation
+from upoqa.trust_region.subproblem import Quadratic, curve, reach
 
 MOST_ITERATIONS = 60
 

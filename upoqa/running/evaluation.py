@@ -7,9 +7,8 @@ from itertools import islice
 from typing import Any
 from uuid import uuid4
 
-from upoqa.checkpoint import Checkpoint, digest
-from upoqa.request import Floats, Measurement, Request
-from upoqa.solver import read_value
+from upoqa.request import Floats, Measurement, Request, read_value
+from upoqa.running.checkpoint import Checkpoint, digest
 
 Evaluate = Callable[[Sequence[Request]], list[Any]]
 Caller = Callable[[Sequence[Request]], Iterator[tuple[int, Any]]]

@@ -4,10 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from upoqa.interpolation.windows import window
 from upoqa.kernel import add, assign, difference, dot, kernel, times
 from upoqa.problem import Problem, offsets
 from upoqa.request import Floats, Ints
-from upoqa.windows import window
+from upoqa.trust_region.overall import Expansion
 
 
 class Models(NamedTuple):
@@ -43,14 +44,6 @@ class Model(NamedTuple):
     mapped: Floats  # the rows M y_j
     system: Floats
     inverse: Floats
-
-
-class Expansion(NamedTuple):
-    """Every element's gradient and Hessian at the iterate, one after another."""
-
-    gradients: Floats
-    hessians: Floats
-    starts: Ints  # of the Hessians
 
 
 CONSTANT, SCALE = 0, 1
@@ -112,11 +105,6 @@ def gradient_at(model: Model, point: Floats) -> Floats:
     gradient = times(model.hessian, difference(point, model.base))
     add(gradient, 1.0, model.gradient)
     return gradient
-
-
-def allocate_expansion(problem: Problem) -> Expansion:
-    starts = offsets(problem.sizes**2)
-    return Expansion(np.zeros(problem.variables.size), np.zeros(starts[-1]), starts)
 
 
 @kernel

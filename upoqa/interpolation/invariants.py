@@ -4,9 +4,9 @@ import warnings
 
 import numpy as np
 
-from upoqa.models import value_at, view
+from upoqa.interpolation.models import value_at, view
+from upoqa.interpolation.search import Search
 from upoqa.request import Floats
-from upoqa.search import Search
 
 
 def check_invariants(search: Search, step: Floats) -> None:

@@ -9,10 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from upoqa.interpolation.models import Models, own, value_at, view
 from upoqa.kernel import add, add_outer, assign, distance, dot, kernel
-from upoqa.models import Expansion, Models, own, value_at, view
 from upoqa.problem import Problem, offsets
 from upoqa.request import Floats, Ints
+from upoqa.trust_region.overall import Expansion
 
 LARGEST_ELEMENT, MOST_POINTS = 7, 40  # a fit takes MOST_POINTS^3 / 6 multiplications
 HORIZON = 1e3  # radii; points beyond it are ignored

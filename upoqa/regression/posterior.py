@@ -11,7 +11,7 @@ from collections.abc import Iterable
 import numpy as np
 from scipy.linalg import lapack
 
-from upoqa.noise.terms import Terms
+from upoqa.regression.terms import Terms
 from upoqa.request import Floats
 
 _NOISE_SPREAD = 0.3  # of the log variance: stated standard errors are believed unless the residuals insist

@@ -4,10 +4,10 @@ from collections import defaultdict
 
 import numpy as np
 
+from upoqa.interpolation.sampling import evaluate, usable
 from upoqa.problem import offsets
 from upoqa.request import Batch, Floats, Ints
 from upoqa.result import Asking, Progress, Status, Stop
-from upoqa.sampling import evaluate, usable
 
 ATTEMPTS = 20
 RETREAT = -0.6  # changes side as well, for a start on the edge of an element's domain

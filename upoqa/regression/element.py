@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from upoqa.noise.design import candidate_offsets, pick_pairs
-from upoqa.noise.regression import Regression
-from upoqa.noise.terms import Polynomials, Terms
-from upoqa.noise.waves import Waves
+from upoqa.regression.design import candidate_offsets, pick_pairs
+from upoqa.regression.fourier import Fourier
+from upoqa.regression.posterior import Regression
+from upoqa.regression.terms import Polynomials, Terms
 from upoqa.request import Floats, Ints
 
 _WINDOW = 2.0  # points within this multiple of the widest recent offset enter the regression
@@ -13,7 +13,7 @@ _NARROWING, _WIDENING = 0.25, 1.5  # the most that a batch's radii go beyond tho
 _RADII = 6  # tried for each direction
 _LENGTH = 5.0  # an element is first expected to be quadratic over this many initial radii
 _LEAST_CURVATURE = 0.2  # of the mean, for the prior: a curvature that looks like zero may not be
-_FIRST_PHASE = 1.0  # radians of the strongest wave, for a periodic element's first points
+_FIRST_PHASE = 1.0  # radians of the strongest harmonic, for a periodic element's first points
 _PHASES = (0.4, 5.0)  # and the range for later ones
 MANY_FAILURES = 0.25  # a larger share of failed points suggests a region of failure, and not bad luck
 
@@ -139,7 +139,7 @@ class NoisyElement:
 
 
 class PeriodicElement(NoisyElement):
-    """An element that is a sum of waves of known frequencies along each variable, however far one goes."""
+    """An element that is a Fourier series of known frequencies along each variable."""
 
     def __init__(self, frequencies: Floats, radius: float, least_radius: float) -> None:
         super().__init__(len(frequencies), radius, least_radius)
@@ -150,7 +150,7 @@ class PeriodicElement(NoisyElement):
         return offsets / self.radius * _FIRST_PHASE / self._frequencies[:, 0], samples
 
     def _terms(self, step: float) -> Terms:
-        return Waves(self._stretch(), self._frequencies)
+        return Fourier(self._stretch(), self._frequencies)
 
     def _within_reach(self, centre: Floats, step: float) -> Ints:
         return np.arange(len(self._values))

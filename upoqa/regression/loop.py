@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from upoqa.noise.allotment import Allotment
-from upoqa.noise.element import MANY_FAILURES, NoisyElement, PeriodicElement
-from upoqa.noise.outlook import Outlook, derivatives
+from upoqa.regression.allocation import Allocation
+from upoqa.regression.element import MANY_FAILURES, NoisyElement, PeriodicElement
+from upoqa.regression.proposal import Proposal, derivatives
 from upoqa.request import Answers, Batch, Floats, Ints
 from upoqa.result import Asking, Progress, Status, Stop
 
@@ -17,7 +17,7 @@ _POOR, _GOOD = 0.1, 0.7  # of the predicted decrease
 _UNBOUNDED = 1e15  # times the initial radius
 
 
-def run_noise_engine(progress: Progress, first: Answers) -> Asking[Status]:
+def run_regression(progress: Progress, first: Answers) -> Asking[Status]:
     """Minimise from `progress.x`, where one sample of each element gave `first`."""
     return _Run(progress, first).run()
 
@@ -36,7 +36,7 @@ class _Run:
         }
         for i, element in self.elements.items():
             element.add(progress.x[None, self.coords[i]], first.values[[i]], first.stds[[i]], np.ones(1, int))
-        self.allotment = Allotment(progress, self.elements)
+        self.allocation = Allocation(progress, self.elements)
         # The last radius is for the variables that only f_0 reads.
         self.radii = np.full(progress.problem.q + 1, 2.0 * options.radius_init)
         self.last_length = math.inf  # of the last step that a batch tested
@@ -50,7 +50,7 @@ class _Run:
             return Status.CONVERGED
         if progress.options.maxiter == 0:
             return Status.MAXITER
-        if not self.allotment.affords_first_batch():
+        if not self.allocation.affords_first_batch():
             return Status.MAXFEV
         yield from self._sample(progress.x, {i: element.first_plan() for i, element in self.elements.items()})
         if not all(element.measured for element in self.elements.values()):
@@ -71,52 +71,52 @@ class _Run:
         progress, options, settled = self.progress, self.progress.options, 0
         while True:
             progress.end_iteration()
-            outlook = Outlook(self.objective, self.elements, progress.x, progress.funs, self.radii)
-            progress.fields["gap"] = outlook.gap + max(outlook.gain, 0.0)
-            hidden = outlook.gain < _HIDDEN * outlook.gap
-            within_tolerance = progress.fields["gap"] <= self._tolerance() and not outlook.confined
-            resolved = outlook.lengths.max() < options.radius_final and not hidden
+            proposal = Proposal(self.objective, self.elements, progress.x, progress.funs, self.radii)
+            progress.fields["gap"] = proposal.gap + max(proposal.gain, 0.0)
+            hidden = proposal.gain < _HIDDEN * proposal.gap
+            within_tolerance = progress.fields["gap"] <= self._tolerance() and not proposal.confined
+            resolved = proposal.lengths.max() < options.radius_final and not hidden
             settled = settled + 1 if within_tolerance or resolved else 0
             if settled == 2:  # one look can be lucky
                 return Status.WITHIN_TOLERANCE if within_tolerance else Status.CONVERGED, self._last_point(
-                    outlook
+                    proposal
                 )
-            if outlook.lengths.max() > _UNBOUNDED * options.radius_init:
+            if proposal.lengths.max() > _UNBOUNDED * options.radius_init:
                 return Status.UNBOUNDED, progress.x
-            samples = self.allotment.next_batch(outlook.gaps, hidden)
+            samples = self.allocation.next_batch(proposal.gaps, hidden)
             if samples is None:
-                return Status.WITHIN_NOISE if hidden or settled else Status.MAXFEV, self._last_point(outlook)
-            yield from self._try_step(outlook, samples)
+                return Status.WITHIN_NOISE if hidden or settled else Status.MAXFEV, self._last_point(proposal)
+            yield from self._try_step(proposal, samples)
 
-    def _try_step(self, outlook: Outlook, samples: Ints) -> Asking[None]:
+    def _try_step(self, proposal: Proposal, samples: Ints) -> Asking[None]:
         """Sample around the trial point, and stay there unless it is worse by more than noise."""
-        progress, step = self.progress, outlook.step
-        x, before, self.last_length = progress.x, progress.funs, float(outlook.lengths.max())
+        progress, step = self.progress, proposal.step
+        x, before, self.last_length = progress.x, progress.funs, float(proposal.lengths.max())
         plans = {
-            i: element.plan(outlook.metrics[i], int(samples[i]), step[self.coords[i]], progress.rng)
+            i: element.plan(proposal.metrics[i], int(samples[i]), step[self.coords[i]], progress.rng)
             for i, element in self.elements.items()
         }
         failed = yield from self._sample(x + step, plans)
         if walled := [i for i in failed if self.elements[i].failed_share > MANY_FAILURES]:
-            self._shrink(np.array(walled), outlook.lengths)
+            self._shrink(np.array(walled), proposal.lengths)
             self._move_to(x)
             return
         # Both ends of the step are judged by the new models, so no lucky sample of the old one has a say.
         there, back, variances = before.copy(), np.zeros(len(before)), np.zeros(len(before))
         for i, element in self.elements.items():
-            element.fit((x + step)[self.coords[i]], outlook.lengths[i])
+            element.fit((x + step)[self.coords[i]], proposal.lengths[i])
             there[i] = element.value
             back[i] = element.model.changes(-step[None, self.coords[i]]).item()
             variances[i] = element.model.change_variance(-step[self.coords[i]])
         terms = self.objective.terms
-        surprises = terms(there) - terms(there + back) - (terms(outlook.funs) - terms(before))
-        gain = outlook.gain - surprises.sum()
+        surprises = terms(there) - terms(there + back) - (terms(proposal.funs) - terms(before))
+        gain = proposal.gain - surprises.sum()
         margin = _SIGNIFICANT * math.sqrt(self.objective.slopes(there)[0] ** 2 @ variances)
-        if not gain + margin >= _POOR * outlook.gain:
+        if not gain + margin >= _POOR * proposal.gain:
             blamed = ~(surprises < np.nanmean(np.append(np.maximum(surprises, 0.0), 0.0)))
-            self._shrink(np.flatnonzero(blamed), outlook.lengths)
-        elif gain > _GOOD * outlook.gain:
-            self.radii = np.maximum(self.radii, 2 * outlook.lengths)
+            self._shrink(np.flatnonzero(blamed), proposal.lengths)
+        elif gain > _GOOD * proposal.gain:
+            self.radii = np.maximum(self.radii, 2 * proposal.lengths)
         if gain + margin >= 0:
             self._adopt(x + step)
             self.fallback = self.fallback if failed else progress.x
@@ -174,18 +174,18 @@ class _Run:
             stds[i] = math.sqrt(element.sample_variance(element.value))
         return _DEFAULT_TOLERANCE * self._objective_std(stds)
 
-    def _last_point(self, outlook: Outlook) -> Floats:
+    def _last_point(self, proposal: Proposal) -> Floats:
         """The models' minimiser. No batch will test the step there, so it stays among the sampled points."""
-        beyond = max(outlook.lengths[i] / element.radius for i, element in self.elements.items())
+        beyond = max(proposal.lengths[i] / element.radius for i, element in self.elements.items())
         # A sudden promise, far beyond noise and the last step, is more likely a misfit than a discovery.
-        if outlook.gain > _HIDDEN * outlook.gap:
-            beyond = max(beyond, outlook.lengths.max() / max(self.last_length, np.finfo(float).eps))
-        return np.asarray(self.progress.x + outlook.step / max(beyond, 1.0))
+        if proposal.gain > _HIDDEN * proposal.gap:
+            beyond = max(beyond, proposal.lengths.max() / max(self.last_length, np.finfo(float).eps))
+        return np.asarray(self.progress.x + proposal.step / max(beyond, 1.0))
 
     def _measure_afresh(self, x: Floats) -> Asking[bool]:
         """Report samples that had no part in choosing `x`, and so are unbiased. False if not finite."""
         for point in (x, self.fallback):
-            samples = self.allotment.final_batch()
+            samples = self.allocation.final_batch()
             if not samples.all():
                 break
             answers = yield self.progress.problem.at(point)._replace(samples=samples)

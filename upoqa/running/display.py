@@ -58,7 +58,12 @@ class _CompileNotice(event.Listener):  # type: ignore[misc]
 
     def on_start(self, started: event.Event) -> None:
         source = Path(started.data["dispatcher"].py_func.__code__.co_filename)
-        if not self.shown and Path(__file__).parent in source.parents and sys.stderr and sys.stderr.isatty():
+        if (
+            not self.shown
+            and Path(__file__).parents[1] in source.parents
+            and sys.stderr
+            and sys.stderr.isatty()
+        ):
             self.shown = True
             print("upoqa: compiling its kernels; later runs load them from a cache.", file=sys.stderr)
 

@@ -5,9 +5,9 @@ The search runs on x / unit. Units are powers of two, so a change of unit rounds
 
 import numpy as np
 
-from upoqa.models import Expansion
 from upoqa.problem import Problem, offsets
 from upoqa.request import Batch, Floats
+from upoqa.trust_region.overall import Expansion
 
 UNEVEN = 5  # units change once some variable's should be 2^5 times smaller
 SMALLEST_UNIT = 2.0**-20

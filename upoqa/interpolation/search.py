@@ -6,18 +6,18 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from upoqa.geometry import farthest_points, geometry_points
-from upoqa.memory import allocate_memory, remember, sharpen
-from upoqa.models import allocate, allocate_expansion, expand
-from upoqa.overall import OverallModel
+from upoqa.interpolation.geometry import farthest_points, geometry_points
+from upoqa.interpolation.memory import allocate_memory, remember, sharpen
+from upoqa.interpolation.models import allocate, expand
+from upoqa.interpolation.sampling import evaluate, evaluate_step
+from upoqa.interpolation.start import RETREAT, best_known_point, sample_sets
+from upoqa.interpolation.units import better_units
+from upoqa.interpolation.updates import ANY_POINT, learn, load
 from upoqa.problem import Problem, offsets
-from upoqa.radii import adjust, score
 from upoqa.request import Batch, Floats, Ints, Mask
 from upoqa.result import Asking, Progress, Status, Stop
-from upoqa.sampling import evaluate, evaluate_step
-from upoqa.start import RETREAT, best_known_point, sample_sets
-from upoqa.units import better_units
-from upoqa.updates import ANY_POINT, learn, load
+from upoqa.trust_region.overall import OverallModel, allocate_expansion
+from upoqa.trust_region.radii import adjust, score
 
 LARGEST_RADIUS = 1e50
 

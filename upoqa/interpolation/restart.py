@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from upoqa.interpolation.sampling import evaluate_step
+from upoqa.interpolation.search import Search
+from upoqa.interpolation.updates import ANY_POINT
 from upoqa.result import Asking, Status, Stop
-from upoqa.sampling import evaluate_step
-from upoqa.search import Search
-from upoqa.updates import ANY_POINT
 
 NEW_POINTS = 3
 FRUITLESS_UNDER_NOISE, FRUITLESS_IN_GLOBAL_SEARCH = 3, 10

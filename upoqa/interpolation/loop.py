@@ -1,18 +1,18 @@
 """The main loop: the paper's Algorithm 1."""
 
-from upoqa.invariants import check_invariants
-from upoqa.radii import MU_1
-from upoqa.restart import Restarts
+from upoqa.interpolation.invariants import check_invariants
+from upoqa.interpolation.restart import Restarts
+from upoqa.interpolation.search import Search
+from upoqa.interpolation.start import finite_start
+from upoqa.interpolation.units import in_users_units
 from upoqa.result import Asking, Progress, Status
-from upoqa.search import Search
-from upoqa.start import finite_start
-from upoqa.units import in_users_units
+from upoqa.trust_region.radii import MU_1
 
 MOST_SHORT_STEPS = 3  # in a row, before the resolution falls whatever the geometry
 LATE_CHANGES = 20  # how often a callback may put off the end by changing the objective
 
 
-def run_engine(progress: Progress) -> Asking[Status]:
+def run_interpolation(progress: Progress) -> Asking[Status]:
     """Minimise from `progress.x`, where the elements have the values `progress.funs`."""
     x, funs = yield from finite_start(progress)
     progress.check_limits()

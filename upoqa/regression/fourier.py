@@ -1,17 +1,17 @@
 """Trigonometric terms, for variables whose frequencies are known.
 
 A polynomial is only good near the centre, where differences are small beside the noise. Along an axis these
-terms are exact at any distance, so samples can go where they say most. Products of waves in different
+terms are exact at any distance, so samples can go where they say most. Products of harmonics in different
 variables vanish on the axes, and allow for the centre having moved since a sample was taken.
 """
 
 import numpy as np
 
-from upoqa.noise.terms import Link
+from upoqa.regression.terms import Link
 from upoqa.request import Floats
 
 
-class Waves:
+class Fourier:
     """`frequencies[j]` has variable j's angular frequencies, the strongest first, padded with zeros."""
 
     MAIN, EVEN, ODD_LOWER, ODD_HIGHER, ODD_ODD, ODD_EVEN, ODD_ODD_ODD, EVEN_EVEN = range(8)
@@ -34,7 +34,7 @@ class Waves:
         self._frequencies = frequencies
         self._ratios = frequencies / frequencies[:, :1]
         amplitudes = (stretch / self.scale) ** 2
-        # The expected amplitude of each wave. Those above the main one fall off, as the curvature is finite.
+        # The expected amplitudes. Those above the main frequency fall off, as the curvature is finite.
         self._amplitudes = (amplitudes / amplitudes.mean())[:, None] / np.maximum(self._ratios, 1.0) ** 2
         self._mixing = np.sqrt(self._amplitudes) * ((self._ratios > 0) & (self._ratios <= 1))
 
@@ -56,7 +56,7 @@ class Waves:
         ]
 
     def hessian(self, offsets: Floats, weights: Floats, variances: Floats) -> Floats:
-        sines, versines = self._waves(offsets)
+        sines, versines = self._harmonics(offsets)
         slopes = np.sum(self._mixing**2 * self._frequencies * sines, axis=2)
         hessian = 2 * variances[self.ODD_ODD] * (slopes.T * weights) @ slopes
         coefficients = self._amplitudes * np.tensordot(weights, versines, 1)
@@ -65,14 +65,14 @@ class Waves:
         np.fill_diagonal(hessian, np.sum(coefficients * self._amplitudes * self._frequencies**2, axis=1))
         return np.asarray(hessian)
 
-    def _waves(self, offsets: Floats) -> tuple[Floats, Floats]:
+    def _harmonics(self, offsets: Floats) -> tuple[Floats, Floats]:
         """sin and 1 - cos, by point, variable and frequency."""
         phases = offsets[:, :, None] * self._frequencies
         return np.sin(phases), 2 * np.sin(phases / 2) ** 2
 
     def _features(self, offsets: Floats) -> tuple[list[Floats], list[Floats]]:
         """The four axis families' functions; and the products' factors, then their one-variable parts."""
-        sines, versines = self._waves(offsets)
+        sines, versines = self._harmonics(offsets)
         even = self._amplitudes * versines
         level = self._amplitudes * (sines - self._ratios * sines[:, :, :1])  # no slope at the centre
         present, lower, higher = self._ratios > 0, self._ratios < 1, self._ratios > 1

@@ -7,7 +7,7 @@ beat the higher terms, and the regression knows the size of both, so the samplin
 
 import numpy as np
 
-from upoqa.noise.regression import Regression
+from upoqa.regression.posterior import Regression
 from upoqa.request import Floats, Ints, Mask
 
 _OBLIQUE_SHARE = 0.15  # of the picks: the gradient may favour the axes, which never show mixed curvature

@@ -10,11 +10,11 @@ from typing import Any
 from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
-from upoqa import evaluation
-from upoqa.adapters import WithArguments, given, is_hosted, solver_options
-from upoqa.checkpoint import Checkpoint, digest
-from upoqa.display import progress_display
 from upoqa.problem import Problem
+from upoqa.running import evaluation
+from upoqa.running.adapters import WithArguments, given, is_hosted, solver_options
+from upoqa.running.checkpoint import Checkpoint, digest
+from upoqa.running.display import progress_display
 from upoqa.solver import Solver
 
 Element = Callable[..., Any]

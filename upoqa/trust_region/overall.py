@@ -1,23 +1,36 @@
 """The overall model: the element models, transformed and weighted, summed into one sparse quadratic."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from upoqa.barrier import interior_point
-from upoqa.envelope import find_envelope
 from upoqa.kernel import dot, kernel, times
-from upoqa.models import Expansion, allocate_expansion
 from upoqa.objective import Objective
 from upoqa.options import Options
-from upoqa.projection import Region
+from upoqa.problem import Problem, offsets
 from upoqa.request import Floats, Ints
-from upoqa.subproblem import SMALL_GAIN, Quadratic, decrease, projected_gradient, spherical_step
+from upoqa.trust_region.barrier import interior_point
+from upoqa.trust_region.envelope import find_envelope
+from upoqa.trust_region.projection import Region
+from upoqa.trust_region.subproblem import SMALL_GAIN, Quadratic, decrease, projected_gradient, spherical_step
 
 MOST_FILL = 20  # a factorisation's work for each entry of the Hessian; beyond it, conjugate gradients run
 TIGHT_GAIN = 1e-3  # their stopping rule
 GAP = 1e-2  # the interior-point method's
+
+
+class Expansion(NamedTuple):
+    """Every element's gradient and Hessian at the iterate, one after another."""
+
+    gradients: Floats
+    hessians: Floats
+    starts: Ints  # of the Hessians
+
+
+def allocate_expansion(problem: Problem) -> Expansion:
+    starts = offsets(problem.sizes**2)
+    return Expansion(np.zeros(problem.variables.size), np.zeros(starts[-1]), starts)
 
 
 class OverallModel:

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from scipy import optimize, sparse
 
-from upoqa.noise.element import NoisyElement
 from upoqa.objective import Objective
+from upoqa.regression.element import NoisyElement
 from upoqa.request import Floats
 
 _LARGEST_INVERSE = 300
@@ -49,7 +49,7 @@ def derivatives(
     return gradient, sparse.csr_array(hessian)
 
 
-class Outlook:
+class Proposal:
     """The models' view from `x`, with steps of at most `radii`: one for each element, and one for the rest.
 
     `gain` is the decrease that `step` promises. `gaps[i]` is how far element i's errors are expected to leave

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from upoqa.noise.element import NoisyElement
+from upoqa.regression.element import NoisyElement
 from upoqa.request import Floats, Ints
 from upoqa.result import Progress
 
@@ -14,7 +14,7 @@ _FULL_NEED = 0.3  # of the greatest need; an element that reaches it gets as man
 _LEAST_BATCH = 3  # the centre and one pair
 
 
-class Allotment:
+class Allocation:
     """`level` is the number of samples for the elements that need them most."""
 
     def __init__(self, progress: Progress, elements: Mapping[int, NoisyElement]) -> None:

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from upoqa.interpolation import append, denominator, lagrange_values, rebuild, replace
+from upoqa.interpolation.kkt import append, denominator, lagrange_values, rebuild, replace
+from upoqa.interpolation.models import SCALE, Model, Models, own, view
 from upoqa.kernel import assign, distance, kernel
-from upoqa.models import SCALE, Model, Models, own, view
 from upoqa.request import Floats, Ints, Mask
 
 ANY_POINT = -1

@@ -1,0 +1,1 @@
+"""The paper's loop, for exact values: each element has a quadratic that interpolates them."""

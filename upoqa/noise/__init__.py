@@ -1,1 +1,0 @@
-"""The engine for elements that report a standard error."""

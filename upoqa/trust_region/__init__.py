@@ -1,0 +1,1 @@
+"""The trust region, the overall model and its minimiser there. Both loops use them."""
