@@ -7,32 +7,18 @@ from rich import box
 from rich.console import Console
 from rich.table import Table
 
-from qvqa.result import Evaluations, Result, State
+from qvqa.result import Columns, Result, difference, fixed, state_columns, summary, verdict
 from qvqa.scans.result import Point, ScanResult
 
 if TYPE_CHECKING:
     from qvqa.cost import CostEstimate
 
 _PIPE_WIDTH = 10_000  # a pipe has no edge at which to wrap
-_SHOWN_DETERMINANTS = 2
 
 
 def print_result(result: Result) -> None:
-    states = result.states
-    noisy = any(state.energy_std for state in states)
-    columns = {
-        "#": [str(number) for number in range(len(states))],
-        f"State\n({result.point_group})": [state.symmetry for state in states],
-        "Energy\n(Ha)": [f"{state.energy:.6f}" for state in states],
-        "+/-\n(mHa)": [f"{1e3 * state.energy_std:.2f}" if noisy else "" for state in states],
-        "Excitation\n(eV)": [_fixed(state.excitation_energy_ev, 4) for state in states],
-        "<S^2>": [_fixed(state.s_squared, 3) for state in states],
-        "Osc.\nstrength": [_fixed(state.oscillator_strength, 4) for state in states],
-        "Error\n(mHa)": [_fixed(_error(state.energy, state.exact_energy), 3) for state in states],
-        "Leading\ndeterminants": [_determinants(state) for state in states],
-    }
-    _print_table(columns)
-    _print_verdict(result.converged, result.evaluations, result.warnings)
+    _print_table(state_columns(result))
+    print("", *summary(result), sep="\n")
 
 
 def print_scan(scan: ScanResult) -> None:
@@ -41,11 +27,12 @@ def print_scan(scan: ScanResult) -> None:
     for curve in scan.curves:
         states = (point.state_on(curve) for point in points)
         columns[f"{curve}\n(Ha)"] = [f"{state.energy:.6f}" if state else "" for state in states]
-    columns["Worst error\n(mHa)"] = [_fixed(_worst_error(point), 3) for point in points]
+    columns["Worst error\n(mHa)"] = [fixed(_worst_error(point), 3) for point in points]
     columns["Evaluations"] = [f"{point.evaluations.total:,}" if point.evaluations else "" for point in points]
     columns["Status"] = ["" if point.status == "converged" else point.status for point in points]
     _print_table(columns)
-    _print_verdict(scan.converged, scan.evaluations, scan.warnings)
+    print(f"\n{verdict(scan.converged, scan.evaluations)}")
+    _print_warnings(scan.warnings)
 
 
 def print_estimate(cost: "CostEstimate") -> None:
@@ -70,30 +57,17 @@ def print_estimate(cost: "CostEstimate") -> None:
     _print_warnings(cost.warnings)
 
 
-def _fixed(value: float | None, digits: int) -> str:
-    return "" if value is None else f"{value:z.{digits}f}"
-
-
-def _error(energy: float, exact: float | None) -> float | None:
-    return None if exact is None else 1e3 * (energy - exact)
-
-
 def _worst_error(point: Point) -> float | None:
-    errors = (_error(state.energy, state.exact_energy) for state in point.states)
+    errors = (difference(state.energy, state.exact_energy, 1e3) for state in point.states)
     return max((error for error in errors if error is not None), key=abs, default=None)
 
 
-def _determinants(state: State) -> str:
-    leading = state.leading_determinants[:_SHOWN_DETERMINANTS]
-    return " ".join(f"{term.coefficient:+.2f}|{term.occupation}>" for term in leading)
-
-
-def _print_table(columns: dict[str, list[str]]) -> None:
+def _print_table(columns: Columns) -> None:
     """Columns with nothing in them are left out."""
     filled = {title: cells for title, cells in columns.items() if any(cells)}
     table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
     for title in filled:
-        is_text = title.startswith(("State", "Leading", "Status"))
+        is_text = title.startswith(("State", "Leading", "Natural", "Status"))
         table.add_column(title, justify="left" if is_text else "right", no_wrap=not is_text, overflow="fold")
     for row in zip(*filled.values(), strict=True):
         table.add_row(*row)
@@ -103,16 +77,6 @@ def _print_table(columns: dict[str, list[str]]) -> None:
     console = Console(markup=False, highlight=False, emoji=False)
     console.width = max(console.width, needed) if sys.stdout.isatty() else _PIPE_WIDTH
     console.print(table)
-
-
-def _print_verdict(converged: bool, evaluations: Evaluations, warnings: list[str]) -> None:
-    jobs = "1 job" if evaluations.batches == 1 else f"{evaluations.batches:,} jobs"
-    shots = f", {evaluations.shots:,} shots in {jobs}" if evaluations.shots else ""
-    print(
-        f"\n{'Converged' if converged else 'NOT CONVERGED'} after {evaluations.total:,} evaluations "
-        f"({evaluations.worst_element:,} of the busiest element){shots}."
-    )
-    _print_warnings(warnings)
 
 
 def _print_warnings(warnings: list[str]) -> None:
