@@ -1,9 +1,9 @@
 """The parametrised circuit of each query, transpiled once."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cache, lru_cache
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 from qiskit import QuantumCircuit
@@ -11,14 +11,14 @@ from qiskit.circuit import ParameterVector
 from qiskit.quantum_info import SparsePauliOp
 
 from qvqa.arrays import Floats, Integers
-from qvqa.circuits.encoding import Encoding
-from qvqa.circuits.problem import QubitProblem, trials_of
+from qvqa.circuits.problem import trials_of
+from qvqa.circuits.protocol import Problem, Register
 from qvqa.circuits.readout import Readout
-from qvqa.circuits.states import preparation
-from qvqa.fermions.ansatz import Ansatz
+from qvqa.variational.circuit import Circuit
 from qvqa.variational.queries import Overlap, Query
 
 Transpile = Callable[[QuantumCircuit], QuantumCircuit]
+Synthesis = Literal["auto", "gates", "state"]
 
 WIDEST_PROJECTOR = 12  # qubits; the Z strings of |0...0><0...0| double with each
 _CIRCUITS_KEPT = 128
@@ -31,6 +31,11 @@ class Experiment(NamedTuple):
     circuit: QuantumCircuit
     rows: Floats
     readout: Readout
+    synthesis: Literal["gates", "state"] = "gates"
+
+    @property
+    def two_qubit_gates(self) -> int:
+        return int(self.circuit.num_nonlocal_gates())
 
     def placed(self, operator: SparsePauliOp) -> SparsePauliOp:
         """The operator on the physical qubits where the circuit's own end up."""
@@ -44,9 +49,16 @@ class Compiler:
     """
 
     def __init__(
-        self, problem: QubitProblem, transpile: Transpile | None, *, turned: bool, measured: bool = False
+        self,
+        problem: Problem,
+        transpile: Transpile | None,
+        *,
+        turned: bool,
+        measured: bool = False,
+        synthesis: Synthesis = "gates",
+        couplings: Sequence[tuple[int, int]] | None = None,
     ) -> None:
-        self.problem = problem
+        self.problem, self._synthesis, self._couplings = problem, synthesis, couplings
         self._transpile, self._turned, self._measured = transpile, turned, measured
         self._circuit = lru_cache(maxsize=_CIRCUITS_KEPT)(self._build)
 
@@ -69,13 +81,13 @@ class Compiler:
     def _flags(self, n_qubits: int) -> bool:
         return n_qubits > WIDEST_PROJECTOR and not self._measured
 
-    def _build(self, states: tuple[Ansatz, ...], encoding: Encoding) -> tuple[QuantumCircuit, Integers]:
+    def _build(self, states: tuple[Circuit, ...], encoding: Register) -> tuple[QuantumCircuit, Integers]:
         """The circuit, and which angles are left in it."""
         ket, n_qubits = states[0], encoding.n_qubits
         angles = ParameterVector("t", sum(state.n_parameters for state in states) + 2 * n_qubits)
-        circuit, rest = preparation(ket, encoding, angles), angles[ket.n_parameters :]
+        circuit, rest = self.problem.preparation(ket, encoding, angles), angles[ket.n_parameters :]
         if len(states) == 2:
-            circuit.compose(preparation(states[1], encoding, rest).inverse(), inplace=True)
+            circuit.compose(self.problem.preparation(states[1], encoding, rest).inverse(), inplace=True)
             circuit = _flagged(circuit) if self._flags(n_qubits) else circuit
         elif self._turned:
             for qubit in range(n_qubits):

@@ -1,12 +1,16 @@
 """A system under one mapping: the qubits and the observable of each query."""
 
+from collections.abc import Sequence
 from functools import cache, cached_property, lru_cache
+from typing import Any
 
+from qiskit import QuantumCircuit
 from qiskit.quantum_info import SparsePauliOp
 
 from qvqa.circuits import operators
 from qvqa.circuits.encoding import Encoding, Symmetry, make_encoding, parity
 from qvqa.circuits.readout import AllZeros, Readout
+from qvqa.circuits.states import preparation
 from qvqa.config.backend import Mapping
 from qvqa.fermions.ansatz import Ansatz
 from qvqa.fermions.determinants import mask
@@ -36,6 +40,9 @@ class QubitProblem:
         first, *others = (self._symmetries(trial.ansatz) for trial in trials_of(query))
         shared = tuple(symmetry for symmetry in first if all(symmetry in other for other in others))
         return make_encoding(self.system.n_orbitals, self._mapping, shared)
+
+    def preparation(self, ansatz: Ansatz, encoding: Encoding, angles: Sequence[Any]) -> QuantumCircuit:
+        return preparation(ansatz, encoding, angles)
 
     def readout(self, query: Query) -> Readout:
         if not isinstance(query, Overlap):

@@ -1,7 +1,7 @@
 """From an observable to measurement bases, and from their outcomes to a value with its standard error."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -12,6 +12,7 @@ from qvqa.circuits.operators import bit_masks, bit_rows, simplified
 from qvqa.variational.queries import Estimate
 
 Counts = tuple[Integers, Integers]  # outcomes, and how often each came
+Values = Callable[[int, Integers], Floats]  # from a basis and outcomes to their worth
 
 
 class Readout:
@@ -35,39 +36,55 @@ class Readout:
         y = [int(np.bitwise_or.reduce(self._x[part] & self._z[part])) for part in self._parts]
         return bit_rows(x, self.n_qubits) + bit_rows(y, self.n_qubits)
 
+    @cached_property
+    def shares(self) -> Floats:
+        """The fraction of the shots that each basis should get."""
+        return np.full(self.n_bases, 1 / max(self.n_bases, 1))
+
+    def allot(self, total: int) -> Integers:
+        """Splits shots, or blocks of them, among the bases: one each, and the rest by their shares."""
+        edges = np.rint(np.cumsum(self.shares) * (total - self.n_bases)).astype(np.int64)
+        return 1 + np.diff(edges, prepend=0)
+
+    def terms(self, basis: int) -> tuple[Integers, Floats]:
+        """The basis's part as Z strings: their qubits, as bit masks, and their weights."""
+        part = self._parts[basis]
+        return (self._x | self._z)[part], self._weights[part]
+
     def values(self, basis: int, outcomes: Integers) -> Floats:
         """What the basis's part is worth in each outcome."""
-        part = self._parts[basis]
-        odd = np.bitwise_count(outcomes[:, None] & (self._x | self._z)[part]) & 1
-        return np.asarray((1.0 - 2.0 * odd) @ self._weights[part])
+        masks, weights = self.terms(basis)
+        return np.asarray((1.0 - 2.0 * (np.bitwise_count(outcomes[:, None] & masks) & 1)) @ weights)
 
     @cached_property
     def moments(self) -> list[tuple[SparsePauliOp, SparsePauliOp]]:
         """Each part and its square as Z strings, from which an Estimator gives a mean and a variance."""
-        parts = [_z_strings((self._x | self._z)[p], self._weights[p], self.n_qubits) for p in self._parts]
+        parts = [_z_strings(*self.terms(basis), self.n_qubits) for basis in range(self.n_bases)]
         return [(part, simplified(part @ part)) for part in parts]
 
-    def estimate(self, means: Floats, variances: Floats, shots: int) -> Estimate:
-        """From each basis's mean and one-shot variance, after `shots` in each."""
+    def estimate(self, means: Floats, variances: Floats, shots: int | Integers) -> Estimate:
+        """From each basis's mean, one-shot variance and shots."""
+        taken = np.broadcast_to(shots, self.n_bases)
         # One imagined shot at random keeps the error positive when all real ones agree.
-        variance = float(np.maximum(variances, 0.0).sum()) + self._scale / shots
-        return Estimate(self.constant + float(means.sum()), math.sqrt(variance / shots), shots * self.n_bases)
+        variance = np.sum((np.maximum(variances, 0.0) + self._scales / taken) / taken)
+        return Estimate(self.constant + float(means.sum()), math.sqrt(variance), int(taken.sum()))
 
-    def from_counts(self, counts: Sequence[Counts]) -> Estimate:
-        """From each basis's outcomes. The variance is that of whole shots, covariances included."""
-        moments = []
+    def from_counts(self, counts: Sequence[Counts], values: Values | None = None) -> Estimate:
+        """From each basis's outcomes. The variance is that of whole shots, covariances included.
+
+        `values` stands in for `self.values`, as when each outcome's worth is corrected for readout errors.
+        """
+        means, variances = np.zeros((2, len(counts)))
         for basis, (outcomes, times) in enumerate(counts):
-            values = self.values(basis, outcomes)
-            mean = np.average(values, weights=times)
-            moments.append((mean, np.average((values - mean) ** 2, weights=times)))
-        if not moments:
-            return Estimate(self.constant)
-        means, variances = np.transpose(moments)
-        return self.estimate(means, variances, int(counts[0][1].sum()))
+            worth = (values or self.values)(basis, outcomes)
+            means[basis] = times @ worth / times.sum()
+            variances[basis] = times @ (worth - means[basis]) ** 2 / times.sum()
+        return self.estimate(means, variances, np.array([times.sum() for _, times in counts], dtype=np.int64))
 
     @cached_property
-    def _scale(self) -> float:
-        return float(np.sum(self._weights[self._x | self._z != 0] ** 2))
+    def _scales(self) -> Floats:
+        """Each part's variance over random outcomes."""
+        return np.array([np.sum(self.terms(basis)[1] ** 2) for basis in range(self.n_bases)])
 
     @cached_property
     def _parts(self) -> list[list[int]]:
@@ -92,7 +109,7 @@ class AllZeros(Readout):
 
     n_bases = 1
     constant = 0.0
-    _scale = 1.0
+    _scales = np.ones(1)
 
     def __init__(self, n_qubits: int) -> None:
         self.n_qubits = n_qubits
@@ -100,8 +117,11 @@ class AllZeros(Readout):
 
     @cached_property
     def operator(self) -> SparsePauliOp:
+        return _z_strings(*self.terms(0), self.n_qubits)
+
+    def terms(self, basis: int) -> tuple[Integers, Floats]:
         size = 2**self.n_qubits
-        return _z_strings(np.arange(size), np.full(size, 1 / size), self.n_qubits)
+        return np.arange(size), np.full(size, 1 / size)
 
     def values(self, basis: int, outcomes: Integers) -> Floats:
         return np.asarray(outcomes == 0, dtype=np.float64)
