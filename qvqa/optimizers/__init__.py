@@ -7,6 +7,7 @@ from qvqa.budget.meter import Cost, Meter
 from qvqa.config.method import Optimizer
 from qvqa.errors import BudgetSpentError
 from qvqa.optimizers import baselines, fourier, trust_region
+from qvqa.optimizers.stall import StalledError
 from qvqa.optimizers.task import Task
 from qvqa.variational.objective import Objective
 
@@ -40,5 +41,7 @@ def minimise(optimizer: Optimizer, objective: Objective, tasks: Sequence[Task], 
 def _within_budget(optimise: Callable[..., bool], *arguments: object) -> Outcome:
     try:
         return Outcome(optimise(*arguments))
+    except StalledError:
+        return Outcome(True)
     except BudgetSpentError as refusal:
         return Outcome(False, refusal)

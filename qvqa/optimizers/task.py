@@ -1,12 +1,15 @@
 """One block of the objective, as every optimizer sees it."""
 
 import math
+from collections import Counter
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from qvqa.arrays import Floats
+from qvqa.optimizers.models import Prior, StateModel
+from qvqa.optimizers.stall import Stall, StalledError
 from qvqa.variational.objective import Key, Objective
 
 # Hears of each new iterate's element values and, from UPOQA, its resolution. Returns the weights to change.
@@ -26,12 +29,17 @@ class Task:
     rounds: int | None  # with shots: how often each element may be sampled
     rng: np.random.Generator
     watch: Watch
+    stop_on_stall: bool = False  # without shots: also converged once the objective has stopped falling
+    priors: Mapping[int, Prior] = field(default_factory=dict)  # by state label
+    models: dict[int, StateModel] = field(default_factory=dict)  # likewise; the optimizer renews them
     x: Floats = field(init=False)
     samples: int = 1  # the backend's, in one of the optimizer's
     _lowest: float = math.inf
 
     def __post_init__(self) -> None:
         self.x = self.block.x0 / self.scales
+        self._stall = Stall(len(self.x), self.tolerance)
+        self._asked: Counter[Key] = Counter()
 
     @property
     def final_radius(self) -> float:
@@ -50,6 +58,7 @@ class Task:
         return [(base * scale, order) for (base, order), scale in zip(series, self.scales, strict=True)]
 
     def request(self, key: Key, variables: Floats, samples: int = 1) -> tuple[Key, Floats, int]:
+        self._asked[key] += 1
         return key, variables * self.scales[self.block.coords[key]], samples * self.samples
 
     def values(self, points: list[Floats], keys: list[Key] | None = None) -> list[dict[Key, float]]:
@@ -68,6 +77,7 @@ class Task:
             if totals[-1] < self._lowest:
                 self._lowest = totals[-1]
                 self.accept(point, values)
+        self.check_stall(self._lowest)
         return np.array(totals)
 
     def total(self, point: Floats) -> float:
@@ -76,3 +86,17 @@ class Task:
     def accept(self, point: Floats, values: Mapping[Key, float]) -> None:
         self.x = point.copy()
         self.watch(self.block, values, None)
+
+    def report(self, values: Mapping[Key, float], resolution: float) -> Mapping[Key, float]:
+        """Shows one of UPOQA's iterates to the watcher. Returns the weights to change."""
+        if raised := self.watch(self.block, values, resolution):
+            self._stall.forget()
+        else:
+            self.check_stall(self.block.combine(values))
+        return raised
+
+    def check_stall(self, lowest: float) -> None:
+        """Raises StalledError once the lowest objective so far has stopped falling."""
+        is_wanted = self.stop_on_stall and self.rounds is None
+        if is_wanted and self._stall.has_stalled(max(self._asked.values()), lowest):
+            raise StalledError

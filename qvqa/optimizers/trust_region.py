@@ -5,11 +5,13 @@ from functools import partial
 from typing import Any, cast
 
 import upoqa
+from qvqa.optimizers.stall import StalledError
 from qvqa.optimizers.task import NOISY_SLACK, Task
 from qvqa.variational.objective import Key, Objective
 from qvqa.variational.queries import Estimate
 
 _UNLIMITED = 10**12  # the meter holds the budget
+_STOPPED_BY_CALLBACK = 4  # the result's status
 _POINTS = 100  # for each variable. More, and so noisier, would only lead the first steps astray
 
 
@@ -69,6 +71,8 @@ def _options(task: Task) -> dict[str, Any]:
 
 def _converged(task: Task, result: Any) -> bool:
     """With shots, UPOQA succeeds once noise hides its progress, however large that noise is."""
+    if result.status == _STOPPED_BY_CALLBACK:
+        return task.stop_on_stall
     return bool(result.success and result.get("gap", 0.0) <= NOISY_SLACK * task.tolerance)
 
 
@@ -85,5 +89,9 @@ def _told(estimate: Estimate) -> "float | upoqa.Measurement":
 
 
 def _report(task: Task, intermediate_result: Any) -> None:
-    if raised := task.watch(task.block, intermediate_result.funs, intermediate_result.resolution):
+    try:
+        raised = task.report(intermediate_result.funs, intermediate_result.resolution)
+    except StalledError:
+        raise StopIteration from None  # the other blocks go on
+    if raised:
         intermediate_result.manager.update_weights(raised)
