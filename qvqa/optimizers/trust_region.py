@@ -89,6 +89,7 @@ def _told(estimate: Estimate) -> "float | upoqa.Measurement":
 
 
 def _report(task: Task, intermediate_result: Any) -> None:
+    task.x = intermediate_result.x
     try:
         raised = task.report(intermediate_result.funs, intermediate_result.resolution)
     except StalledError:
