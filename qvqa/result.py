@@ -3,8 +3,10 @@
 from html import escape
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import Field
 
+from qvqa.counts import Evaluations as Evaluations
+from qvqa.frozen import Frozen as Frozen
 from qvqa.fermions.ansatz import Ansatz
 
 if TYPE_CHECKING:
@@ -17,12 +19,6 @@ CHEMICAL_ACCURACY = 1.6e-3  # hartree
 Columns = dict[str, list[str]]  # a table, by title; a title's second line is its unit
 
 _SHOWN_DETERMINANTS = 2
-
-
-class Frozen(BaseModel):
-    """A value that cannot be changed, and that goes to JSON and back."""
-
-    model_config = ConfigDict(frozen=True)
 
 
 Record = Frozen  # until cost.py and scans/result.py import the new name
@@ -81,17 +77,6 @@ class PairOverlap(Frozen):
     squared: float
     std: float
     penalty: float
-
-
-class Evaluations(Frozen):
-    """What a run cost. An evaluation is one expectation value or one overlap. Every field is a count."""
-
-    total: int
-    worst_element: int  # evaluations of the energy or overlap that was asked for most often
-    shots: int
-    batches: int  # a batch is one job on a device
-    minutes: float = 0.0  # of device time
-    analytic_gradients: int = 0  # only a simulator has them: with any, these counts are not a device's
 
 
 class Progress(Frozen):
