@@ -1,14 +1,19 @@
 """A backend, with what a run has to know about it besides its answers."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from qvqa.variational.queries import Backend, Query
+from qvqa.variational.queries import Backend, Estimate, Query
 
 if TYPE_CHECKING:
     from qvqa.backends.qiskit.devices import ErrorRate
     from qvqa.circuits.compiler import Experiment
+
+# IBM's own estimate of the time that it charges for.
+SECONDS_PER_JOB = 2.0
+SECONDS_PER_SHOT = 0.35e-3
 
 
 class Supplied(NamedTuple):
@@ -21,13 +26,24 @@ class Supplied(NamedTuple):
 
 @dataclass(frozen=True)
 class Connection:
+    """An open backend. On `hardware`, or what may stand for it, a run always has a budget of jobs."""
+
     backend: Backend
     experiment: "Callable[[Query], Experiment] | None" = None  # none where no circuit is run
     device: str | None = None
     error_rate: "ErrorRate | None" = None
-    hardware: bool = (
-        False  # or what may stand for it: there is always a budget, with a reserve for failed jobs
-    )
+    hardware: bool = False
     paid: bool = False  # its answers cannot be had again for nothing
     jobs_per_batch: int = 1
+    shots_per_job: float = math.inf  # a batch takes one more job for each so many shots
+    quota: Callable[[], float | None] = lambda: None  # the account's remaining device seconds, if known
+    remarks: Callable[[Sequence[Query], Sequence[Estimate]], list[str]] = lambda queries, estimates: []
     close: Callable[[], None] = lambda: None
+
+    def seconds(self, jobs: float, shots: float) -> float:
+        """The device time of these jobs and shots. For a simulator, what a device would take."""
+        return SECONDS_PER_JOB * jobs + SECONDS_PER_SHOT * shots if self.backend.noisy else 0.0
+
+    def two_qubit_gates(self, query: Query) -> int | None:
+        """Of the query's circuit as it is run, before any folding."""
+        return None if self.experiment is None else int(self.experiment(query).circuit.num_nonlocal_gates())

@@ -7,14 +7,19 @@ from pydantic import Field, PositiveInt, model_validator
 from qvqa.config.section import Section
 
 Mapping = Literal["tapered", "parity", "jordan-wigner", "bravyi-kitaev"]
+Synthesis = Literal["auto", "gates", "state"]
 
 DEFAULT_SHOTS = 4096
+
+NOTHING_TO_MITIGATE = (
+    'resilience_level has no effect without a device\'s noise. Remove it, or use kind = "fake" or "ibm", '
+    '"aer" with a device or noise, or an Estimator of your own.'
+)
 
 _KINDS_BY_KEY = {
     "device": ("aer", "fake", "ibm"),
     "noise": ("aer",),
     "mode": ("fake", "ibm"),
-    "resilience_level": ("fake", "ibm"),
     "account": ("ibm",),
 }
 
@@ -28,9 +33,12 @@ class NoiseConfig(Section):
 
 
 class BackendConfig(Section):
+    """What measures the states, and how much it may spend."""
+
     kind: Literal["exact", "statevector", "aer", "fake", "ibm"] = "exact"
     shots: int | None = Field(default=None, ge=1, le=10**12)
     mapping: Mapping = "tapered"
+    synthesis: Synthesis = "auto"
     device: str | None = Field(default=None, min_length=1)
     noise: NoiseConfig | None = None
     mode: Literal["job", "batch", "session"] | None = None
@@ -40,6 +48,8 @@ class BackendConfig(Section):
     retries: int = Field(default=3, ge=0, le=10)
     max_shots: PositiveInt | None = None
     max_jobs: PositiveInt | None = None
+    max_minutes: float | None = Field(default=None, gt=0, allow_inf_nan=False)
+    max_shots_per_circuit: PositiveInt | None = None
 
     @model_validator(mode="after")
     def _keys_fit_the_kind(self) -> Self:
@@ -51,4 +61,11 @@ class BackendConfig(Section):
                 )
         if self.device is not None and self.noise is not None:
             raise ValueError("device and noise each give a noise model. Remove one.")
+        # The default kind is checked when the run starts, since an Estimator may stand in for it.
+        if self.resilience_level is not None and self.kind != "exact" and not self.has_device_noise:
+            raise ValueError(NOTHING_TO_MITIGATE)
         return self
+
+    @property
+    def has_device_noise(self) -> bool:
+        return self.kind in ("fake", "ibm") or self.device is not None or self.noise is not None
