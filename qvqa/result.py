@@ -13,7 +13,6 @@ if TYPE_CHECKING:
     from qiskit import QuantumCircuit
 
 EV_PER_HARTREE = 27.211386245981
-DEBYE_PER_ATOMIC_UNIT = 2.541746473
 CHEMICAL_ACCURACY = 1.6e-3  # hartree
 
 Columns = dict[str, list[str]]  # a table, by title; a title's second line is its unit
