@@ -2,18 +2,20 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from qiskit import QuantumCircuit
 
 from qvqa.circuits.encoding import Encoding, make_encoding
-from qvqa.circuits.gates import Gate, excitation_gates, reference_gates
+from qvqa.circuits.gates import Angle, Gate, ansatz_gates
 from qvqa.fermions.ansatz import Ansatz
 
+if TYPE_CHECKING:
+    from qiskit import QuantumCircuit
 
-def state_circuit(ansatz: Ansatz, parameters: ArrayLike) -> QuantumCircuit:
+
+def state_circuit(ansatz: Ansatz, parameters: ArrayLike) -> "QuantumCircuit":
     """The Jordan-Wigner circuit that prepares this state from |0...0>, with its angles bound."""
     angles = np.asarray(parameters, dtype=np.float64)
     if angles.shape != (ansatz.n_parameters,):
@@ -21,21 +23,61 @@ def state_circuit(ansatz: Ansatz, parameters: ArrayLike) -> QuantumCircuit:
     return preparation(ansatz, make_encoding(ansatz.n_orbitals, "jordan-wigner"), angles.tolist())
 
 
-def preparation(ansatz: Ansatz, encoding: Encoding, angles: Sequence[Any]) -> QuantumCircuit:
-    """The state's circuit, where `angles` are numbers or Qiskit parameters."""
+def preparation(ansatz: Ansatz, encoding: Encoding, angles: Sequence[Any]) -> "QuantumCircuit":
+    """The state's circuit, with CX as its only two-qubit gate. `angles` are numbers or Qiskit parameters."""
+    from qiskit import QuantumCircuit
+
     lone_and_negative = len(ansatz.reference) == 1 and ansatz.reference[0][1] < 0
-    circuit = QuantumCircuit(encoding.n_qubits, global_phase=math.pi * lone_and_negative)
-    _append(circuit, reference_gates(encoding, ansatz.reference), 1.0)
-    for source, target, parameter, factor in ansatz.rotations:
-        _append(circuit, excitation_gates(encoding, source, target), factor * angles[parameter])
-    return circuit
+    writer = _Writer(QuantumCircuit(encoding.n_qubits, global_phase=math.pi * lone_and_negative), angles)
+    for gate in ansatz_gates(ansatz, encoding):
+        writer.write(gate)
+    return writer.finish()
 
 
-def _append(circuit: QuantumCircuit, gates: list[Gate], amplitude: Any) -> None:
-    for target, control, angle in gates:
-        if angle is not None:
-            circuit.ry(angle * amplitude, target)
-        elif control is not None:
-            circuit.cx(control, target)
+class _Writer:
+    """A CZ is a CX between two H gates. Each H is put off until it is needed, so that most cancel."""
+
+    def __init__(self, circuit: "QuantumCircuit", angles: Sequence[Any]) -> None:
+        self._circuit, self._angles = circuit, angles
+        self._owed = [False] * circuit.num_qubits
+
+    def write(self, gate: Gate) -> None:
+        kind, target, control, angle = gate
+        if control is not None:
+            self._controlled(kind, control, target)
+        elif kind == "h":
+            self._owed[target] = not self._owed[target]
+        elif kind == "ry":
+            self._circuit.ry(self._value(angle, -1.0 if self._owed[target] else 1.0), target)
+        elif (kind == "x") != self._owed[target]:
+            self._circuit.x(target)
         else:
-            circuit.x(target)
+            self._circuit.z(target)
+
+    def finish(self) -> "QuantumCircuit":
+        for qubit in range(len(self._owed)):
+            self._owe(qubit, False)
+        return self._circuit
+
+    def _controlled(self, kind: str, control: int, target: int) -> None:
+        if kind == "cz" and self._owed[control] and not self._owed[target]:
+            control, target = target, control
+        self._owe(control, False)
+        if kind in ("cx", "cz"):
+            self._owe(target, kind == "cz")
+            self._circuit.cx(control, target)
+            return
+        # XZ = -iY and ZX = iY, where Y = S X S^dagger. An H swaps the two.
+        self._circuit.sdg(target)
+        self._circuit.cx(control, target)
+        self._circuit.s(target)
+        (self._circuit.sdg if (kind == "cxz") != self._owed[target] else self._circuit.s)(control)
+
+    def _owe(self, qubit: int, owed: bool) -> None:
+        if self._owed[qubit] != owed:
+            self._circuit.h(qubit)
+            self._owed[qubit] = owed
+
+    def _value(self, angle: Angle, sign: float) -> Any:
+        first, *others = (sign * weight * (1.0 if p is None else self._angles[p]) for p, weight in angle)
+        return sum(others, first)

@@ -5,7 +5,7 @@ from pathlib import Path
 from qvqa.result import Result
 from qvqa.storage import write_atomically
 
-_GATES = ["cx", "cz", "h", "x", "rx", "ry", "rz", "s", "sdg", "sx"]  # all in stdgates.inc
+_GATES = ["cx", "cz", "h", "x", "z", "rx", "ry", "rz", "s", "sdg", "sx"]  # all in stdgates.inc
 
 
 def export_circuits(result: Result, folder: Path) -> list[Path]:

@@ -1,0 +1,92 @@
+"""The gates of a whole ansatz. They prepare its state from |0...0>, and are right on no other input."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import lru_cache, reduce
+
+from qvqa.circuits.encoding import Encoding, make_encoding
+from qvqa.circuits.gates.blocks import block_gates
+from qvqa.circuits.gates.reachable import Reachable
+from qvqa.circuits.gates.references import reference_gates
+from qvqa.circuits.gates.sequence import Gate, append, count_controlled
+from qvqa.circuits.gates.strings import block_strings
+from qvqa.fermions.ansatz import Ansatz, Rotation
+from qvqa.fermions.determinants import mask
+
+_OPEN_GATES = 60  # so many of the latest gates may still cancel
+
+
+@dataclass(frozen=True, eq=False)
+class _Prefix:
+    """A circuit up to some block. Ansatzes that begin alike share these, so a longer one costs little."""
+
+    previous: "_Prefix | None"
+    closed: list[Gate]  # those that follow the closed gates of `previous`
+    open: list[Gate]
+    two_qubit_gates: int
+    reachable: Reachable
+
+
+def ansatz_gates(ansatz: Ansatz, encoding: Encoding) -> list[Gate]:
+    """Prepares the state, up to the sign of a reference that is one determinant."""
+    prefix = _synthesise(ansatz, encoding)
+    parts = [prefix.open, prefix.closed]
+    while prefix.previous is not None:
+        prefix = prefix.previous
+        parts.append(prefix.closed)
+    return [gate for part in reversed(parts) for gate in part]
+
+
+def two_qubit_gates(ansatz: Ansatz, encoding: Encoding | None = None) -> int:
+    """The CNOTs of its circuit where all qubits are coupled; by default under Jordan-Wigner."""
+    return _synthesise(ansatz, encoding or make_encoding(ansatz.n_orbitals, "jordan-wigner")).two_qubit_gates
+
+
+def _synthesise(ansatz: Ansatz, encoding: Encoding) -> _Prefix:
+    prefix = _start(encoding, ansatz.reference)
+    for block in _blocks(ansatz.rotations):
+        prefix = _extend(prefix, tuple(block), ansatz.fermionic)
+    return prefix
+
+
+def _blocks(rotations: Iterable[Rotation]) -> list[list[Rotation]]:
+    """Rotations that move the same spin orbitals commute. They join, across any that act elsewhere."""
+    blocks: list[list[Rotation]] = []
+    moved: list[int] = []
+    involved: list[int] = []
+    for rotation in rotations:
+        source, target = mask(rotation.source), mask(rotation.target)
+        position = len(blocks) - 1
+        while position >= 0 and not involved[position] & (source | target):
+            position -= 1
+        if position >= 0 and moved[position] == source ^ target:
+            blocks[position].append(rotation)
+            involved[position] |= source | target
+        else:
+            blocks.append([rotation])
+            moved.append(source ^ target)
+            involved.append(source | target)
+    return blocks
+
+
+@lru_cache(maxsize=256)
+def _start(encoding: Encoding, reference: tuple[tuple[int, float], ...]) -> _Prefix:
+    gates = reference_gates(encoding, reference)
+    reachable = Reachable.of([determinant for determinant, _ in reference], encoding)
+    return _Prefix(None, gates[:-_OPEN_GATES], gates[-_OPEN_GATES:], count_controlled(gates), reachable)
+
+
+@lru_cache(maxsize=4096)
+def _extend(prefix: _Prefix, block: tuple[Rotation, ...], fermionic: bool) -> _Prefix:
+    encoding = prefix.reachable.encoding
+    reachable = reduce(Reachable.after, block, prefix.reachable)
+    involved = mask(tuple({bit for rotation in block for bit in rotation.source + rotation.target}))
+    angles = block_strings(block, fermionic, reachable.table(involved), encoding)
+    if not angles:
+        return prefix
+    flipped = encoding.encode(mask(block[0].source) ^ mask(block[0].target))
+    gates = list(prefix.open)
+    for gate in block_gates(flipped, angles, prefix.reachable.fixed_qubits, prefix.open):
+        append(gates, gate)
+    count = prefix.two_qubit_gates + count_controlled(gates) - count_controlled(prefix.open)
+    return _Prefix(prefix, gates[:-_OPEN_GATES], gates[-_OPEN_GATES:], count, reachable)
