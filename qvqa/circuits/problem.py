@@ -4,19 +4,26 @@ from collections.abc import Sequence
 from functools import cache, cached_property, lru_cache
 from typing import Any
 
+import numpy as np
 from qiskit import QuantumCircuit
 from qiskit.quantum_info import SparsePauliOp
 
+from qvqa.arrays import Floats, Integers
 from qvqa.circuits import operators
+from qvqa.circuits.densities import density_operator
 from qvqa.circuits.encoding import Encoding, Symmetry, make_encoding, parity
+from qvqa.circuits.guide import SparseState, first_order
 from qvqa.circuits.readout import AllZeros, Readout
 from qvqa.circuits.states import preparation
 from qvqa.config.backend import Mapping
-from qvqa.fermions.ansatz import Ansatz
-from qvqa.fermions.determinants import mask
+from qvqa.fermions.ansatz import Ansatz, split_terms
+from qvqa.fermions.determinants import all_determinants, excite, mask, parities
 from qvqa.fermions.system import System
 from qvqa.variational.circuit import Trial
+from qvqa.variational.densities import DensityElement
 from qvqa.variational.queries import Observable, Overlap, Query
+
+Reference = tuple[tuple[int, float], ...]
 
 
 def trials_of(query: Query) -> tuple[Trial, ...]:
@@ -24,11 +31,19 @@ def trials_of(query: Query) -> tuple[Trial, ...]:
 
 
 class QubitProblem:
+    """A molecule as a `Problem`."""
+
     def __init__(self, system: System, mapping: Mapping) -> None:
         self.system, self._mapping = system, mapping
         self._symmetries = lru_cache(maxsize=4096)(self._kept_symmetries)
         self._readout = lru_cache(maxsize=64)(self._build_readout)
+        self._density_readout = lru_cache(maxsize=1024)(self._build_density_readout)
         self._all_zeros = cache(AllZeros)
+        self._energy = cache(lambda encoding: operators.encoded(self._hamiltonian, encoding))
+        self._determinants = cache(self._list_determinants)
+        self._pairs = cache(self._list_pairs)
+        self.sector = cache(self._encode_sector)
+        self.guide = lru_cache(maxsize=256)(self._first_order)
 
     @property
     def most_qubits(self) -> int:
@@ -46,10 +61,49 @@ class QubitProblem:
 
     def readout(self, query: Query) -> Readout:
         if not isinstance(query, Overlap):
+            if isinstance(query.observable, DensityElement):
+                return self._density_readout(self.encoding(query), query.observable)
             return self._readout(self.encoding(query), query.observable)
         if query.signed:
             raise ValueError("a circuit measures only the square of an overlap")
         return self._all_zeros(self.encoding(query).n_qubits)
+
+    def amplitudes(self, trial: Trial, encoding: Encoding) -> Floats:
+        """The simulated state on all basis states: for setting a small circuit's angles, and nothing else."""
+        ansatz, determinants = trial.ansatz, self._determinants(encoding)
+        vector = np.zeros(len(determinants))
+        occupied, coefficients = split_terms(ansatz.reference)
+        vector[np.searchsorted(determinants, occupied)] = coefficients
+        for source, target, parameter, factor in ansatz.rotations:
+            before, after, signs = self._pairs(encoding, source, target, ansatz.fermionic)
+            angle, old, new = factor * trial.parameters[parameter], vector[before], vector[after]
+            cos, sin = np.cos(angle), np.sin(angle) * signs
+            vector[before], vector[after] = cos * old - sin * new, cos * new + sin * old
+        return SparseState(self.sector(encoding), vector).dense(encoding.n_qubits)
+
+    def _list_pairs(
+        self, encoding: Encoding, source: tuple[int, ...], target: tuple[int, ...], fermionic: bool
+    ) -> tuple[Integers, Integers, Floats]:
+        determinants = self._determinants(encoding)
+        positions, images, signs = excite(determinants, source, target, fermionic)
+        return positions, np.searchsorted(determinants, images), signs
+
+    def _list_determinants(self, encoding: Encoding) -> Integers:
+        determinants = all_determinants(self.system)
+        for bits, value in encoding.symmetries:
+            determinants = determinants[parities(determinants & bits) == 1 - 2 * value]
+        return determinants
+
+    def _encode_sector(self, encoding: Encoding) -> Integers:
+        """The basis states that have the system's electrons."""
+        return np.array([encoding.encode(each) for each in self._determinants(encoding).tolist()])
+
+    def _first_order(self, encoding: Encoding, reference: Reference) -> SparseState:
+        states = np.array([encoding.encode(determinant) for determinant, _ in reference])
+        return first_order(self._energy(encoding), SparseState(states, split_terms(reference)[1]))
+
+    def _build_density_readout(self, encoding: Encoding, element: DensityElement) -> Readout:
+        return Readout(operators.encoded(density_operator(element, self.system.n_orbitals), encoding))
 
     def _kept_symmetries(self, ansatz: Ansatz) -> tuple[Symmetry, ...]:
         first = ansatz.reference[0][0]
@@ -84,7 +138,7 @@ class QubitProblem:
     def _build_readout(self, encoding: Encoding, observable: Observable) -> Readout:
         total = operators.constant(0.0, encoding.n_qubits)
         if observable.energy_weight:
-            total += observable.energy_weight * operators.encoded(self._hamiltonian, encoding)
+            total += observable.energy_weight * self._energy(encoding)
         if observable.spin_weight:
             target = operators.constant(observable.spin_target, encoding.n_qubits)
             deviation = operators.encoded(self._spin_squared, encoding) - target
