@@ -2,9 +2,6 @@
 
 from upoqa.api import minimize
 from upoqa.request import Measurement, Request
-from upoqa.running.display import announce_compilation as _announce_compilation
 from upoqa.solver import Solver
 
 __all__ = ["Measurement", "Request", "Solver", "minimize"]
-
-_announce_compilation()

@@ -44,6 +44,8 @@ def minimize(
     seed: Any = None,
     *,
     args: tuple[Any, ...] = (),
+    known: Any = None,
+    vector: bool = False,
     batch: bool = False,
     executor: Executor | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
@@ -86,6 +88,8 @@ def minimize(
         "callback": callback,
         "debug": debug,
         "seed": seed,
+        "known": known,
+        "vector": vector,
     }
     solver = Solver(x0, coords, **options | solver_options(more))
     with ExitStack() as stack:

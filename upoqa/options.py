@@ -15,7 +15,7 @@ from upoqa.request import Floats, Ints
 
 @dataclass(frozen=True, kw_only=True)
 class Options:
-    """The keyword arguments of `Solver`. Those typed `Any` are per element, but for the last two."""
+    """The keyword arguments of `Solver`. docs/optimizer.md describes them."""
 
     maxiter: int | None = None
     radius_init: float = 1.0
@@ -36,6 +36,9 @@ class Options:
     extra_fun: Any = None
     frequencies: Sequence[Sequence[float]] | None = None
     seed: Any = None
+    known: Any = None
+    squares: Any = None
+    vector: bool = False
 
     def __post_init__(self) -> None:
         if not 0 < real("radius_final", self.radius_final) <= real("radius_init", self.radius_init):
@@ -53,7 +56,7 @@ class Options:
             raise TypeError(f"callback must be callable, got {self.callback!r}")
         _choice("noise_level", self.noise_level, (0, 1, 2))
         _choice("tr_shape", self.tr_shape, ("structured", "spherical"))
-        _choice("algorithm", self.algorithm, ("default", "paper"))
+        _choice("algorithm", self.algorithm, ("default", "paper", "stencil"))
 
     @property
     def restarts(self) -> bool:

@@ -158,24 +158,6 @@ def test_is_silent_unless_asked(capsys):
     assert "iteration 1: f = " in capsys.readouterr().out
 
 
-@pytest.mark.parametrize("terminal", [False, True])
-def test_compiling_is_announced_once_and_only_on_a_terminal(terminal, capsys, monkeypatch):
-    from numba import njit
-    from numba.core import event
-
-    from upoqa import problem
-    from upoqa.running import display
-
-    monkeypatch.setattr(sys.stderr, "isatty", lambda: terminal)
-    monkeypatch.setattr(event, "_registered", type(event._registered)(list))
-    display.announce_compilation()
-    njit(lambda: 1)()
-    assert capsys.readouterr().err == ""
-    for _ in range(2):
-        event.start_event("numba:compile", data={"dispatcher": njit(problem.offsets)})
-    assert capsys.readouterr().err.count("compiling") == terminal
-
-
 def test_imports_nothing_quantum():
     script = "import sys, upoqa; print(*sorted({name.split('.')[0] for name in sys.modules}))"
     loaded = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout

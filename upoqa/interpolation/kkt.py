@@ -3,7 +3,20 @@
 import numpy as np
 
 from upoqa.interpolation.models import CONSTANT, SCALE, Model, gradient_at, value_at
-from upoqa.kernel import add, add_outer, add_outers, assign, difference, distance, dot, kernel, scaled, times
+from upoqa.kernel import (
+    add,
+    add_outer,
+    add_outers,
+    assign,
+    difference,
+    distance,
+    dot,
+    kernel,
+    scaled,
+    square,
+    times,
+)
+from upoqa.kernel.native import eigh, inv
 from upoqa.request import Floats
 
 METRIC_FLOOR = 0.05  # of the largest curvature
@@ -50,7 +63,7 @@ def _choose_metric(model: Model, adaptive: bool) -> None:
     flat = model.hessian.reshape(n * n)
     if not (adaptive and 0 < dot(flat, flat) < np.inf):
         return
-    curvatures, axes = np.linalg.eigh(model.hessian)
+    curvatures, axes = eigh(model.hessian)
     largest = max(-curvatures[0], curvatures[-1])
     rows = np.empty((n, n))
     for j in range(n):
@@ -64,7 +77,7 @@ def _choose_metric(model: Model, adaptive: bool) -> None:
 @kernel
 def _invert(matrix: Floats, inverse: Floats) -> bool:
     try:
-        result = np.linalg.inv(matrix)
+        result = inv(matrix)
     except Exception:
         return False
     for j in range(len(matrix)):
@@ -82,14 +95,14 @@ def lagrange_values(model: Model, point: Floats, checked: bool) -> tuple[Floats,
     column = _column(model, point)
     solution, error = _solve(model, column) if checked else (times(model.inverse, column), 0.0)
     y = _offset(model, point)
-    return solution, 0.5 * dot(y, times(model.metric, y)) ** 2 - dot(column, solution), error
+    return solution, 0.5 * square(dot(y, times(model.metric, y))) - dot(column, solution), error
 
 
 @kernel
 def denominator(model: Model, j: int, solution: Floats, beta: float) -> float:
     """Powell's sigma: the factor by which replacing point j multiplies the KKT determinant."""
     t = 1 + model.base.size + j
-    return float(model.inverse[t, t] * beta + solution[t] ** 2)
+    return float(model.inverse[t, t] * beta + square(solution[t]))
 
 
 @kernel
@@ -148,7 +161,7 @@ def _add_function(model: Model, coefficients: Floats) -> None:
     n, scale = model.base.size, model.scalars[SCALE]
     model.scalars[CONSTANT] += coefficients[0]
     add(model.gradient, 1.0 / scale, coefficients[1 : 1 + n])
-    add_outers(model.hessian, scaled(1.0 / scale**2, coefficients[1 + n :]), model.mapped)
+    add_outers(model.hessian, scaled(1.0 / square(scale), coefficients[1 + n :]), model.mapped)
 
 
 @kernel
@@ -179,7 +192,7 @@ def _column(model: Model, point: Floats) -> Floats:
     column[0] = 1.0
     assign(column[1 : 1 + n], 1.0, y)
     for j in range(m):
-        column[1 + n + j] = 0.5 * products[j] ** 2
+        column[1 + n + j] = 0.5 * square(products[j])
     return column
 
 

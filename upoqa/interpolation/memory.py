@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from upoqa.interpolation.models import Models, own, value_at, view
-from upoqa.kernel import add, add_outer, assign, distance, dot, kernel
+from upoqa.kernel import add, add_outer, assign, distance, dot, kernel, square
 from upoqa.problem import Problem, offsets
 from upoqa.request import Floats, Ints
 from upoqa.trust_region.overall import Expansion
@@ -95,7 +95,7 @@ def sharpen(
         slope, bend = np.zeros(n), np.zeros(n * n)
         for j in range(m):
             add(slope, LINEAR * errors[j] / length, y[j])
-            add_outer(bend.reshape((n, n)), 2 * QUADRATIC * errors[j] / length**2, y[j], y[j])
+            add_outer(bend.reshape((n, n)), 2 * QUADRATIC * errors[j] / square(length), y[j], y[j])
         # On points that have huddled together, the fit magnifies rounding or noise without bound.
         effect = radii[i] * (np.sqrt(dot(slope, slope)) + 0.5 * radii[i] * np.sqrt(dot(bend, bend)))
         if effect <= MOST_EFFECT * evidence:
@@ -113,7 +113,7 @@ def _fit(y: Floats, errors: Floats) -> bool:
             t = dot(y[j], y[k])
             entry = t * (LINEAR + t * (QUADRATIC + t * (1.0 + t)))
             if k == j:
-                entry = entry * (1 + 1e-13) + REMAINDER * t**5
+                entry = entry * (1 + 1e-13) + REMAINDER * (t * square(square(t)))
             for c in range(k):
                 entry -= factor[j, c] * factor[k, c]
             factor[j, k] = entry * factor[k, k] if k < j else 1 / np.sqrt(entry)

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from upoqa.interpolation.windows import window
 from upoqa.kernel import add, assign, difference, dot, kernel, times
+from upoqa.kernel.native import window
 from upoqa.problem import Problem, offsets
 from upoqa.request import Floats, Ints
 from upoqa.trust_region.overall import Expansion

@@ -4,7 +4,7 @@ import numpy as np
 
 from upoqa.interpolation.kkt import append, denominator, lagrange_values, rebuild, replace
 from upoqa.interpolation.models import SCALE, Model, Models, own, view
-from upoqa.kernel import assign, distance, kernel
+from upoqa.kernel import assign, distance, kernel, square
 from upoqa.request import Floats, Ints, Mask
 
 ANY_POINT = -1
@@ -86,7 +86,7 @@ def _offer(
     beta = max(beta, 0.0)
     if leaving == ANY_POINT:
         reach = max(nearest, resolution) / model.scalars[SCALE]
-        if m < models.capacity[i] and beta > max(LEAST_NOVELTY * reach**4, 1e-12):
+        if m < models.capacity[i] and beta > max(LEAST_NOVELTY * square(square(reach)), 1e-12):
             models.held[i] += 1
             models.age[i] += 1
             append(view(models, i), point, value, solution, beta)
@@ -111,7 +111,8 @@ def _choose_leaving(
     for j in range(len(model.points)):
         away = distance(model.points[j], centre)
         sigma = denominator(model, j, solution, beta)
-        score = sigma * max(1.0, away / near) ** 6  # NEWUOA's weight
+        remoteness = square(max(1.0, away / near))
+        score = sigma * (remoteness * square(remoteness))  # NEWUOA's weight
         if away > 0 and score > best and score * penalty > LEAST_DENOMINATOR and sigma > 1e-10:
             leaving, best = j, score
     return leaving

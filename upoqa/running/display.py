@@ -1,12 +1,9 @@
 """What the optimizer shows on the terminal. Rich is imported only when there is something to show."""
 
-import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from pathlib import Path
 
-from numba.core import event
 from scipy.optimize import OptimizeResult
 
 _SECONDS_BETWEEN_UPDATES = 0.1
@@ -49,28 +46,3 @@ def _describe(result: OptimizeResult) -> str:
         f"iteration {result.nit}: f = {result.fun:.10g}{error}, resolution {result.resolution:.2g}, "
         f"at most {result.max_nfev} evaluations of an element"
     )
-
-
-class _CompileNotice(event.Listener):  # type: ignore[misc]
-    """Explains the first run's pause. Numba reports a compilation only when its cache has no result."""
-
-    shown = False
-
-    def on_start(self, started: event.Event) -> None:
-        source = Path(started.data["dispatcher"].py_func.__code__.co_filename)
-        if (
-            not self.shown
-            and Path(__file__).parents[1] in source.parents
-            and sys.stderr
-            and sys.stderr.isatty()
-        ):
-            self.shown = True
-            print("upoqa: compiling its kernels; later runs load them from a cache.", file=sys.stderr)
-
-    def on_end(self, ended: event.Event) -> None:
-        pass
-
-
-def announce_compilation() -> None:
-    """From now on, say so on a terminal when one of this package's kernels is compiled."""
-    event.register("numba:compile", _CompileNotice())

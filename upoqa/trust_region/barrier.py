@@ -6,7 +6,7 @@ The barrier's Hessian couples only variables that share an element, so it is as 
 
 import numpy as np
 
-from upoqa.kernel import add, assign, dot, kernel, scaled
+from upoqa.kernel import add, assign, dot, kernel, scaled, square
 from upoqa.request import Floats
 from upoqa.trust_region.envelope import Envelope, factorise, solve
 from upoqa.trust_region.projection import Region, inner_products, worst_violation
@@ -42,7 +42,7 @@ def interior_point(model: Quadratic, region: Region, envelope: Envelope, gap: fl
         for i in range(q):
             for k in range(region.starts[i], region.starts[i + 1]):
                 j = region.variables[k]
-                downhill[j] -= 2 * mu * s[j] / (slacks[i] * region.radii[i] ** 2)
+                downhill[j] -= 2 * mu * s[j] / (slacks[i] * square(region.radii[i]))
         p = solve(envelope, matrix, downhill)
         promise = dot(downhill, p)
         _advance(model, region, s, gradient, p, slacks, duals, mu, promise)
@@ -60,7 +60,7 @@ def _first_barrier_weight(model: Quadratic, region: Region) -> float:
     squares = inner_products(region, model.gradient, model.gradient)
     total = 0.0
     for i in range(squares.size):
-        total += np.sqrt(squares[i]) * region.radii[i] ** 2
+        total += np.sqrt(squares[i]) * square(region.radii[i])
     return 0.1 * total / squares.size * model.gradient.size / region.variables.size
 
 
@@ -123,11 +123,11 @@ def _factorise_newton(
     """Factorise the primal-dual Newton matrix in `matrix`, with every multiplier raised by `shift`."""
     assign(matrix, 1.0, hessian)
     for i in range(slacks.size):
-        weight = 2 / region.radii[i] ** 2
+        weight = 2 / square(region.radii[i])
         for a in range(region.starts[i], region.starts[i + 1]):
             row = envelope.rank[region.variables[a]]
             matrix[envelope.rows[row] + row] += weight * (duals[i] + shift)
-            factor = weight**2 * duals[i] / slacks[i] * s[region.variables[a]]
+            factor = square(weight) * duals[i] / slacks[i] * s[region.variables[a]]
             for b in range(region.starts[i], region.starts[i + 1]):
                 column = envelope.rank[region.variables[b]]
                 if column <= row:

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from upoqa.kernel import dot, kernel, times
+from upoqa.kernel import compile_from_now, dot, kernel, times
 from upoqa.objective import Objective
 from upoqa.options import Options
 from upoqa.problem import Problem, offsets
@@ -18,6 +18,7 @@ from upoqa.trust_region.subproblem import SMALL_GAIN, Quadratic, decrease, proje
 MOST_FILL = 20  # a factorisation's work for each entry of the Hessian; beyond it, conjugate gradients run
 TIGHT_GAIN = 1e-3  # their stopping rule
 GAP = 1e-2  # the interior-point method's
+MOST_INTERPRETED = 1000  # entries of the elements' Hessians; with more, one step in Python takes seconds
 
 
 class Expansion(NamedTuple):
@@ -40,6 +41,8 @@ class OverallModel:
         self.objective, self.options = objective, options
         problem = objective.problem
         n = problem.n
+        if np.sum(problem.sizes**2) > MOST_INTERPRETED:
+            compile_from_now()
         self.expansion = allocate_expansion(problem)  # at the iterate; the search keeps it current
         entries = np.concatenate([(indices[:, None] * n + indices).ravel() for indices in problem.coords])
         distinct, self._places = np.unique(entries, return_inverse=True)

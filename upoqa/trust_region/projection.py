@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from upoqa.kernel import kernel, scaled
+from upoqa.kernel import kernel, scaled, square
 from upoqa.request import Floats, Ints, Mask
 
 MOST_SHRINKS = 200  # each reads the whole region, so one for every element would take quadratic time
@@ -27,7 +27,7 @@ def inner_products(region: Region, a: Floats, b: Floats) -> Floats:
         total = 0.0
         for k in range(region.starts[i], region.starts[i + 1]):
             total += a[region.variables[k]] * b[region.variables[k]]
-        products[i] = total / region.radii[i] ** 2
+        products[i] = total / square(region.radii[i])
     return products
 
 
@@ -52,7 +52,7 @@ def project(region: Region, point: Floats, averaged_rounds: int) -> Floats:
         if worst * TIE <= 1:
             return s
         for i in range(squares.size):
-            shrinking[i] |= squares[i] >= TIE * worst**2
+            shrinking[i] |= squares[i] >= TIE * square(worst)
         shrink(region, s, shrinking, worst)
     _clip(region, s)
     return s
@@ -74,11 +74,11 @@ def shrink(region: Region, s: Floats, shrinking: Mask, ratio: float) -> None:
         for k in range(region.starts[i], region.starts[i + 1]):
             j = region.variables[k]
             if moving[j]:
-                inside += s[j] ** 2
+                inside += square(s[j])
             else:
-                outside += s[j] ** 2
+                outside += square(s[j])
         if outside > 0:
-            factor = max(factor, np.sqrt(outside / max((ratio * region.radii[i]) ** 2 - inside, outside)))
+            factor = max(factor, np.sqrt(outside / max(square(ratio * region.radii[i]) - inside, outside)))
     for j in range(s.size):
         if moving[j]:
             s[j] *= factor

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from upoqa.kernel import add, assign, difference, dot, kernel, scaled
+from upoqa.kernel import add, assign, difference, dot, kernel, scaled, square
 from upoqa.request import Floats, Ints
 from upoqa.trust_region.projection import Region, project, worst_violation
 from upoqa.trust_region.sphere import best_turn, tangent
@@ -64,7 +64,7 @@ def projected_gradient(model: Quadratic, region: Region, small_gain: float) -> F
     n, widest = model.gradient.size, 0.0
     for radius in region.radii:
         widest = max(widest, radius)
-    ball = min(n, region.radii.size) * widest**2
+    ball = min(n, region.radii.size) * square(widest)
     s, gradient, p = np.zeros(n), scaled(1.0, model.gradient), scaled(-1.0, model.gradient)
     total, stalls = 0.0, 0
     for k in range(MOST_ITERATIONS):
@@ -102,7 +102,7 @@ def projected_gradient(model: Quadratic, region: Region, small_gain: float) -> F
 @kernel
 def spherical_step(model: Quadratic, radius: float) -> Floats:
     """Truncated conjugate gradients in |s| <= radius, then turns along the boundary if they reach it."""
-    n, ball = model.gradient.size, radius**2
+    n, ball = model.gradient.size, square(radius)
     s, gradient, p = np.zeros(n), scaled(1.0, model.gradient), scaled(-1.0, model.gradient)
     total = 0.0
     for _ in range(min(n, MOST_ITERATIONS)):

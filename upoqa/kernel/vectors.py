@@ -1,41 +1,17 @@
-"""How kernels are compiled, and the vector operations that they share.
+"""The vector operations that kernels share."""
 
-Kernels use loops and these helpers, not array expressions, which take Numba much longer to compile.
-"""
-
-import zlib
-from collections.abc import Callable
-from pathlib import Path
-from typing import Any, TypeVar, cast
-
-import numba
 import numpy as np
 
+from upoqa.kernel.dispatch import kernel
+from upoqa.kernel.native import matrix_vector, transposed_product
 from upoqa.request import Floats
 
-F = TypeVar("F", bound=Callable[..., Any])
-
-# No fastmath: with it a freshly compiled kernel rounds unlike its cached copy, so runs would not repeat.
-_FLAGS = {"error_model": "numpy", "no_cfunc_wrapper": True}
 _WORTH_BLAS = 200  # entries of a matrix
 
 
-def _digest_of_kernels() -> int:
-    sources = (path.read_bytes() for path in sorted(Path(__file__).parent.rglob("*.py")))
-    return zlib.crc32(b"".join(source for source in sources if b"kernel" in source))
-
-
-_DIGEST = _digest_of_kernels()
-
-
-def kernel(function: F) -> F:
-    """Compile on first use, and keep the result on disk where there is a folder to write to."""
-    # Numba names the cache after this. By itself it would miss a change in a callee from another file.
-    function.__qualname__ += f"_{_DIGEST:08x}"
-    try:
-        return cast(F, numba.njit(cache=True, **_FLAGS)(function))
-    except RuntimeError:
-        return cast(F, numba.njit(**_FLAGS)(function))
+@kernel
+def square(a: float) -> float:
+    return a * a
 
 
 @kernel
@@ -86,7 +62,7 @@ def difference(a: Floats, b: Floats) -> Floats:
 def distance(a: Floats, b: Floats) -> float:
     total = 0.0
     for j in range(a.size):
-        total += (a[j] - b[j]) ** 2
+        total += (a[j] - b[j]) * (a[j] - b[j])
     return float(np.sqrt(total))
 
 
@@ -94,8 +70,7 @@ def distance(a: Floats, b: Floats) -> float:
 def times(matrix: Floats, vector: Floats) -> Floats:
     """matrix @ vector, through BLAS only where that is worth the call."""
     if matrix.size > _WORTH_BLAS:
-        product: Floats = np.dot(matrix, vector)
-        return product
+        return matrix_vector(matrix, vector)
     result = np.empty(matrix.shape[0])
     for i in range(matrix.shape[0]):
         total = 0.0
@@ -121,4 +96,4 @@ def add_outers(matrix: Floats, factors: Floats, rows: Floats) -> None:
     for k in range(factors.size):
         for j in range(rows.shape[1]):
             weighted[k, j] = factors[k] * rows[k, j]
-    add(matrix.reshape(matrix.size), 1.0, np.dot(rows.T, weighted).reshape(matrix.size))
+    add(matrix.reshape(matrix.size), 1.0, transposed_product(rows, weighted).reshape(matrix.size))
