@@ -3,7 +3,8 @@
 from math import comb
 
 MAX_ORBITALS = 31  # two spins of each must fit in the bits of one 64-bit determinant
-MAX_DETERMINANTS = 25_000
+MAX_DETERMINANTS = 1_000_000  # twelve electrons in twelve orbitals have 853,776
+MAX_STRINGS = 25_000  # of one spin; H among those is stored
 MAX_ATOMS = 200
 MAX_BASIS_FUNCTIONS = 1000  # SCF beyond this takes days, whatever the active space
 MAX_FCIDUMP_ORBITALS = 128
@@ -25,6 +26,13 @@ def exceeded_limit(kind: str, sampled: bool, orbitals: int, n_alpha: int, n_beta
     most = _ORBITALS_BY_KIND.get("statevector" if sampled and kind == "exact" else kind, MAX_ORBITALS)
     if orbitals > most:
         return f"{most} active orbitals ({2 * most} qubits){' with shots' if sampled else ''}"
-    if kind == "exact" and (size := count_determinants(orbitals, n_alpha, n_beta)) > MAX_DETERMINANTS:
+    return exceeded_space(orbitals, n_alpha, n_beta) if kind == "exact" else None
+
+
+def exceeded_space(orbitals: int, n_alpha: int, n_beta: int) -> str | None:
+    """The limit that this active space breaks for the built-in simulator and for grading, in words."""
+    if (size := count_determinants(orbitals, n_alpha, n_beta)) > MAX_DETERMINANTS:
         return f"{MAX_DETERMINANTS:,} determinants, and this has {size:,}"
+    if (size := max(comb(orbitals, n_alpha), comb(orbitals, n_beta))) > MAX_STRINGS:
+        return f"{MAX_STRINGS:,} arrangements of the electrons of one spin, and this has {size:,}"
     return None

@@ -6,8 +6,9 @@ import numpy as np
 from scipy import sparse
 
 from qvqa.arrays import Floats, Integers
-from qvqa.compiled import kernel
 from qvqa.fermions.system import System
+
+_CHUNK = 2**19  # the most elements in a temporary array
 
 
 def occupied(determinant: int) -> list[int]:
@@ -22,13 +23,15 @@ def hartree_fock(system: System) -> int:
     return (1 << system.n_alpha) - 1 | ((1 << system.n_beta) - 1) << system.n_orbitals
 
 
+def strings(n_orbitals: int, electrons: int) -> Integers:
+    """Every way to place the electrons of one spin, ascending."""
+    return np.sort(np.fromiter(map(mask, combinations(range(n_orbitals), electrons)), np.int64))
+
+
 def all_determinants(system: System) -> Integers:
     """Every determinant with the system's electron counts, ascending."""
-    up, down = (
-        np.array([mask(chosen) for chosen in combinations(range(system.n_orbitals), count)], dtype=np.int64)
-        for count in (system.n_alpha, system.n_beta)
-    )
-    return np.sort((down[:, None] << system.n_orbitals | up).ravel())
+    n = system.n_orbitals
+    return (strings(n, system.n_beta)[:, None] << n | strings(n, system.n_alpha)).ravel()
 
 
 def irreps_of(determinants: Integers, system: System) -> Integers:
@@ -73,114 +76,85 @@ def parities(bits: Integers) -> Floats:
     return np.asarray(1.0 - 2.0 * (np.bitwise_count(bits) & 1))
 
 
-def spin_squared(determinants: Integers, n_orbitals: int) -> sparse.csr_array:
-    """S^2 = S_- S_+ + S_z (S_z + 1), between determinants that share their S_z."""
+def spin_raising(determinants: Integers, n_orbitals: int) -> sparse.csr_array:
+    """S_+, from these determinants to those that it reaches."""
     terms = [excite(determinants, (n_orbitals + p,), (p,)) for p in range(n_orbitals)]
     columns, images, signs = (np.concatenate(part) for part in zip(*terms, strict=True))
     raised, rows = np.unique(images, return_inverse=True)
-    raising = sparse.csr_array((signs, (rows, columns)), shape=(len(raised), len(determinants)))
+    return sparse.csr_array((signs, (rows, columns)), shape=(len(raised), len(determinants)))
+
+
+def spin_squared(determinants: Integers, n_orbitals: int) -> sparse.csr_array:
+    """S^2 = S_- S_+ + S_z (S_z + 1), between determinants that share their S_z."""
+    raising = spin_raising(determinants, n_orbitals)
     s_z = sum(0.5 if bit < n_orbitals else -0.5 for bit in occupied(int(determinants[0])))
     return sparse.csr_array(raising.T @ raising + s_z * (s_z + 1) * sparse.eye_array(len(determinants)))
 
 
-def hamiltonian(bras: Integers, kets: Integers, system: System) -> sparse.csr_array:
-    """<bra|H|ket> by the Slater-Condon rules, without the constant."""
-    one_body, two_body = np.ascontiguousarray(system.one_body), np.ascontiguousarray(system.two_body)
-    return sparse.csr_array(_hamiltonian(bras, kets, one_body, two_body), shape=(len(bras), len(kets)))
+def coulomb_and_exchange(two_body: Floats) -> tuple[Floats, Floats]:
+    """J_pq = (pp|qq) and K_pq = (pq|qp)."""
+    return np.einsum("ppqq->pq", two_body), np.einsum("pqqp->pq", two_body)
+
+
+def determinant_energies(up: Floats, down: Floats, one_body: Floats, two_body: Floats) -> Floats:
+    """<D|H|D> without the constant, where the last axis of `up` and `down` holds each orbital's 0 or 1."""
+    coulomb, exchange = coulomb_and_exchange(two_body)
+    both = up + down
+    repulsion = (both @ coulomb) * both - (up @ exchange) * up - (down @ exchange) * down
+    return np.asarray(both @ np.diag(one_body) + 0.5 * repulsion.sum(axis=-1))
 
 
 def diagonal(determinants: Integers, system: System) -> Floats:
     """<D|H|D> for each determinant, without the constant."""
-    coulomb, exchange = np.einsum("ppqq->pq", system.two_body), np.einsum("pqqp->pq", system.two_body)
-    pairs = np.block([[coulomb - exchange, coulomb], [coulomb, coulomb - exchange]])
-    return _pair_sums(determinants, pairs + np.diag(np.tile(np.diag(system.one_body), 2)))
+    n = system.n_orbitals
+    parts = np.array_split(determinants, 1 + 2 * n * len(determinants) // _CHUNK)
+    spins = ((_bits(part, n), _bits(part >> n, n)) for part in parts)
+    return np.concatenate([determinant_energies(*pair, system.one_body, system.two_body) for pair in spins])
 
 
-@kernel
-def _popcount(bits: int) -> int:
-    # LLVM turns this loop into one instruction.
-    count = 0
-    while bits:
-        bits &= bits - 1
-        count += 1
-    return count
+def hamiltonian(bras: Integers, kets: Integers, system: System) -> sparse.csr_array:
+    """<bra|H|ket> by the Slater-Condon rules, without the constant. All have the same electron counts."""
+    parts = np.array_split(bras, 1 + len(bras) * len(kets) // _CHUNK)
+    blocks = [_rows(part, kets, system) for part in parts]
+    return blocks[0] if len(blocks) == 1 else sparse.vstack(blocks, format="csr")
 
 
-@kernel
-def _lowest(bits: int) -> int:
-    return _popcount((bits & -bits) - 1)
+def _rows(bras: Integers, kets: Integers, system: System) -> sparse.csr_array:
+    changed = np.bitwise_count(bras[:, None] ^ kets).ravel()
+    coupled = np.flatnonzero(changed <= 4)
+    rows, columns = np.divmod(coupled, max(len(kets), 1))
+    values, changed = np.empty(len(coupled)), changed[coupled]
+    values[changed == 0] = diagonal(kets[columns[changed == 0]], system)
+    for bits, rule in ((2, _single_elements), (4, _double_elements)):
+        if (chosen := np.flatnonzero(changed == bits)).size:
+            values[chosen] = rule(bras[rows[chosen]], kets[columns[chosen]], system)
+    kept = abs(values) > 1e-15
+    starts = np.searchsorted(rows[kept], np.arange(len(bras) + 1))
+    return sparse.csr_array((values[kept], columns[kept], starts), shape=(len(bras), len(kets)))
 
 
-@kernel
-def _pair_sums(determinants: Integers, pairs: Floats) -> Floats:
-    """The sum of pairs[i, j] over each determinant's occupied i <= j."""
-    sums = np.zeros(len(determinants))
-    for position, rest in enumerate(determinants):
-        while rest:
-            i, partners = _lowest(rest), rest
-            while partners:
-                sums[position] += pairs[i, _lowest(partners)]
-                partners &= partners - 1
-            rest &= rest - 1
-    return sums
+def _single_elements(bras: Integers, kets: Integers, system: System) -> Floats:
+    """h_ai + sum_k <ak||ik> over the electrons k that stay."""
+    n, shared, hole, particle = system.n_orbitals, bras & kets, kets & ~bras, bras & ~kets
+    (is_down, i), a = np.divmod(_position(hole), n), _position(particle) % n
+    coulomb, exchange = (np.einsum(pattern, system.two_body)[a, i] for pattern in ("aikk->aik", "akki->aik"))
+    alike, unlike = _bits(shared >> n * is_down, n), _bits(shared >> n * (1 - is_down), n)
+    field = (alike * (coulomb - exchange) + unlike * coulomb).sum(axis=1)
+    return np.asarray(parities(shared & (hole - 1 ^ particle - 1)) * (system.one_body[a, i] + field))
 
 
-@kernel
-def _antisymmetrised(a: int, b: int, i: int, j: int, two_body: Floats) -> float:
-    """<ab||ij> over spin orbitals."""
-    n = len(two_body)
-    value = 0.0
-    if (a < n) == (i < n) and (b < n) == (j < n):
-        value += two_body[a % n, i % n, b % n, j % n]
-    if (a < n) == (j < n) and (b < n) == (i < n):
-        value -= two_body[a % n, j % n, b % n, i % n]
-    return value
+def _double_elements(bras: Integers, kets: Integers, system: System) -> Floats:
+    """<ab||ij> for i < j and a < b, so that a has the spin of i, and b that of j."""
+    holes, particles = kets & ~bras, bras & ~kets
+    moved = np.array([holes & -holes, holes & holes - 1, particles & -particles, particles & particles - 1])
+    spins, (i, j, a, b) = np.divmod(_position(moved), system.n_orbitals)
+    values = system.two_body[a, i, b, j] - (spins[0] == spins[1]) * system.two_body[a, j, b, i]
+    return np.asarray(parities(bras & kets & np.bitwise_xor.reduce(moved - 1)) * values)
 
 
-@kernel
-def _element(bra: int, ket: int, one_body: Floats, two_body: Floats) -> float:
-    n = len(one_body)
-    holes, particles, shared = ket & ~bra, bra & ~ket, bra & ket
-    value = 0.0
-    if holes == 0:
-        for i in range(2 * n):
-            if ket >> i & 1:
-                value += one_body[i % n, i % n]
-                for j in range(i):
-                    if ket >> j & 1:
-                        value += _antisymmetrised(i, j, i, j, two_body)
-        return value
-    i, a = _lowest(holes), _lowest(particles)
-    crossings = _popcount(shared & ((1 << i) - 1 ^ (1 << a) - 1))
-    if _popcount(holes) == 1:
-        value = one_body[a % n, i % n]
-        for k in range(2 * n):
-            if shared >> k & 1:
-                value += _antisymmetrised(a, k, i, k, two_body)
-    else:
-        j, b = _lowest(holes ^ 1 << i), _lowest(particles ^ 1 << a)
-        crossings += _popcount(shared & ((1 << j) - 1 ^ (1 << b) - 1))
-        value = _antisymmetrised(a, b, i, j, two_body)
-    return -value if crossings & 1 else value
+def _position(single_bits: Integers) -> Integers:
+    return np.bitwise_count(single_bits - 1).astype(np.int64)
 
 
-@kernel
-def _hamiltonian(
-    bras: Integers, kets: Integers, one_body: Floats, two_body: Floats
-) -> tuple[Floats, Integers, Integers]:
-    capacity = 0
-    for bra in bras:
-        for ket in kets:
-            capacity += _popcount(bra ^ ket) <= 4
-    values = np.empty(capacity)
-    columns = np.empty(capacity, dtype=np.int64)
-    starts = np.zeros(len(bras) + 1, dtype=np.int64)
-    filled = 0
-    for row in range(len(bras)):
-        for column in range(len(kets)):
-            if _popcount(bras[row] ^ kets[column]) <= 4:
-                values[filled] = _element(bras[row], kets[column], one_body, two_body)
-                columns[filled] = column
-                filled += abs(values[filled]) > 1e-15
-        starts[row + 1] = filled
-    return values[:filled], columns[:filled], starts
+def _bits(masks: Integers, width: int) -> Floats:
+    return np.asarray(masks[:, None] >> np.arange(width) & 1, dtype=np.float64)

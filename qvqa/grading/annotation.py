@@ -1,27 +1,38 @@
-"""Describes and grades finished states by classical simulation. Nothing here feeds back into the method."""
+"""Adds to a result what classical simulation says of it. It may withdraw the verdict, and never steers."""
 
-from dataclasses import replace
+from collections.abc import Mapping
 
 import numpy as np
-from scipy import linalg
 
 from qvqa.arrays import Floats, Integers
 from qvqa.backends.builtin.exact import ExactBackend
-from qvqa.config.limits import MAX_DETERMINANTS
+from qvqa.config.limits import exceeded_space
 from qvqa.fermions import determinants as operators
 from qvqa.fermions.ansatz import split_terms
 from qvqa.fermions.occupations import occupation_text
 from qvqa.fermions.system import System
+from qvqa.grading.fci import exact_energies
 from qvqa.result import CHEMICAL_ACCURACY, EV_PER_HARTREE, Determinant, Result, State
 from qvqa.variational.circuit import Trial
 
-_LARGEST_DENSE = 2500  # determinants of one irrep
+__all__ = ["annotated", "exact_energies"]
+
 _LEADING = 6
 _LEAST_COEFFICIENT = 0.05
 
 
-def annotated(result: Result, system: System, multiplicity: int | None) -> Result:
-    """The result with excitation energies and, where they are affordable, the simulated and exact columns."""
+def annotated(
+    result: Result,
+    system: System,
+    multiplicity: int | None,
+    tolerance: float = 0.0,
+    irreps: Mapping[int, int] | None = None,
+) -> Result:
+    """The result with excitation energies and, where they are affordable, the simulated and exact columns.
+
+    `irreps` gives the number of states wanted of each. Without shots, a state that is further from its exact
+    energy than both 1.6 mHa and `tolerance` makes the result not converged.
+    """
     ground = result.states[0]
     states = [
         state.model_copy(
@@ -32,71 +43,60 @@ def annotated(result: Result, system: System, multiplicity: int | None) -> Resul
         )
         for state in result.states
     ]
-    if system.n_determinants > MAX_DETERMINANTS:
-        return result.model_copy(update={"states": states})
+    if exceeded_space(system.n_orbitals, system.n_alpha, system.n_beta):
+        return _ungraded(result, states, "the space is too large")
     states = _simulated(states, system)
-    if (exact := exact_energies(system, len(states), multiplicity)) is not None:
-        states = [
-            state.model_copy(update={"exact_energy": e}) for state, e in zip(states, exact, strict=True)
-        ]
+    exact = exact_energies(system, len(states), multiplicity, irreps)
+    if exact is None or len(exact) < len(states):
+        return _ungraded(result, states, "full CI did not find them all")
+    states = [state.model_copy(update={"exact_energy": e}) for state, e in zip(states, exact, strict=True)]
+    return _graded(result.model_copy(update={"states": states}), exact, tolerance)
+
+
+def _ungraded(result: Result, states: list[State], reason: str) -> Result:
+    note = f"The states were not checked against exact energies: {reason}."
+    return result.model_copy(update={"states": states, "notes": [*result.notes, note]})
+
+
+def _graded(result: Result, exact: list[float], tolerance: float) -> Result:
+    errors = [state.energy - energy for state, energy in zip(result.states, exact, strict=True)]
     misses = [
         f"State {position} is {1e3 * error:+.1f} mHa from the exact energy."
-        for position, state in enumerate(states)
-        if state.exact_energy is not None
-        and abs(error := state.energy - state.exact_energy) > CHEMICAL_ACCURACY + 3 * state.energy_std
+        for position, (state, error) in enumerate(zip(result.states, errors, strict=True))
+        if abs(error) > CHEMICAL_ACCURACY + 3 * state.energy_std
     ]
-    return result.model_copy(update={"states": states, "warnings": result.warnings + misses})
-
-
-def exact_energies(system: System, count: int, multiplicity: int | None) -> list[float] | None:
-    """The lowest eigenvalues by dense diagonalisation of each irrep, or None if one is too large."""
-    determinants = operators.all_determinants(system)
-    irreps = operators.irreps_of(determinants, system)
-    if np.bincount(irreps).max() > _LARGEST_DENSE:
-        return None
-    energies: list[float] = []
-    for irrep in np.unique(irreps):
-        block = determinants[irreps == irrep]
-        matrix = operators.hamiltonian(block, block, system).toarray()
-        ceiling = abs(matrix).sum(axis=1).max() + 1
-        if multiplicity is not None:
-            # Every other spin is at least 2 away in S^2, which lifts it above the whole spectrum.
-            deviation = operators.spin_squared(block, system.n_orbitals)
-            deviation.setdiag(deviation.diagonal() - (multiplicity**2 - 1) / 4)
-            matrix += ceiling * (deviation @ deviation).toarray()
-        lowest = linalg.eigvalsh(matrix, subset_by_index=(0, min(count, len(block)) - 1))
-        energies += (system.constant + lowest[lowest < ceiling]).tolist()
-    return sorted(energies)[:count]
+    noiseless = not any(state.energy_std for state in result.states)
+    wrong = noiseless and max(map(abs, errors)) > max(CHEMICAL_ACCURACY, tolerance)
+    return result.model_copy(
+        update={"converged": result.converged and not wrong, "warnings": result.warnings + misses}
+    )
 
 
 def _simulated(states: list[State], system: System) -> list[State]:
     simulator = ExactBackend(system)
     determinants = simulator.determinants
-    vectors = [simulator.vector(Trial(state.ansatz, np.array(state.parameters))) for state in states]
-    moments = _dipole_images(determinants, vectors[0], system)
+    trials = [Trial(state.ansatz, np.array(state.parameters)) for state in states]
     described = []
-    for position, (state, vector) in enumerate(zip(states, vectors, strict=True)):
+    for position, (state, trial) in enumerate(zip(states, trials, strict=True)):
+        vector = simulator.vector(trial)
         update: dict[str, object] = {
             "leading_determinants": _leading(determinants, vector, system),
             "symmetry": state.symmetry or _dominant_symmetry(determinants, vector, state.s_squared, system),
         }
-        if position and moments is not None:
-            gap = state.energy - states[0].energy
-            update["oscillator_strength"] = 2 / 3 * gap * float(np.sum((moments @ vector) ** 2))
+        if position and system.dipole is not None:
+            moment = np.tensordot(system.dipole, _transition_density(simulator, trials[0], trial, system))
+            update["oscillator_strength"] = 2 / 3 * (state.energy - states[0].energy) * float(moment @ moment)
         described.append(state.model_copy(update=update))
     return described
 
 
-def _dipole_images(determinants: Integers, ground: Floats, system: System) -> Floats | None:
-    """r|0> for each axis, less its part along |0>, so that a residual overlap adds no false intensity."""
-    if system.dipole is None:
-        return None
-    support, no_repulsion = np.flatnonzero(ground), np.zeros_like(system.two_body)
-    components = (replace(system, one_body=axis, two_body=no_repulsion) for axis in system.dipole)
-    images = np.array(
-        [ground[support] @ operators.hamiltonian(determinants[support], determinants, c) for c in components]
-    )
-    return np.asarray(images - np.outer(images @ ground, ground))
+def _transition_density(simulator: ExactBackend, ground: Trial, excited: Trial, system: System) -> Floats:
+    """With the excited state's part along the ground state removed, which would add a false intensity."""
+    from pyscf.fci.direct_spin1 import trans_rdm1
+
+    bra, ket = simulator.ci_matrix(ground), simulator.ci_matrix(excited)
+    electrons = system.n_alpha, system.n_beta
+    return np.asarray(trans_rdm1(bra, ket - np.vdot(bra, ket) * bra, system.n_orbitals, electrons))
 
 
 def _leading(determinants: Integers, vector: Floats, system: System) -> list[Determinant]:

@@ -13,7 +13,7 @@ from qvqa.fermions import determinants
 from qvqa.fermions.ansatz import Ansatz
 from qvqa.fermions.pools import Pool, extended
 from qvqa.fermions.system import System
-from qvqa.grading.annotation import exact_energies
+from qvqa.grading.fci import exact_energies
 from qvqa.method.paper import uccsd_excitations
 from qvqa.variational.circuit import Trial
 from qvqa.variational.queries import S_SQUARED, Expectation, Observable, Overlap

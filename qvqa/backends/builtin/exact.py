@@ -1,39 +1,67 @@
 """The built-in noiseless simulator.
 
-An excitation pairs up determinants, and its exponential turns each pair in its plane. A state therefore needs
-only the determinants with the right electron counts, and only those of one irrep if its ansatz keeps it.
+A state needs only the determinants with the right electron counts, and only those of one irrep if its ansatz
+keeps it. Caches save time and change no bit of an answer, so a resumed run goes on as the unbroken one would.
 """
 
-import math
 from collections.abc import Sequence
 from functools import cache, cached_property, lru_cache
+from math import comb
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from qvqa.arrays import Floats, Integers
-from qvqa.compiled import kernel
+from qvqa.backends.builtin.observables import Observables
+from qvqa.backends.builtin.rotations import Program, Rotator
+from qvqa.backends.builtin.space import Space
 from qvqa.fermions import determinants as operators
 from qvqa.fermions.ansatz import Ansatz, split_terms
 from qvqa.fermions.system import System
 from qvqa.variational.circuit import Trial
+from qvqa.variational.densities import DensityElement
 from qvqa.variational.queries import Estimate, Expectation, Overlap, Query
+
+_CACHED_AMPLITUDES = 8_000_000  # 64 MB, were every state to fill the whole space
+_CACHED_STATES = (16, 1500)  # the fewest and the most
+
+
+class Engine(NamedTuple):
+    """A space, with what acts on it."""
+
+    space: Space
+    rotator: Rotator
+    observables: Observables
+
+
+class Compiled(NamedTuple):
+    """An ansatz, ready to run."""
+
+    engine: Engine
+    start: Floats
+    program: Program
 
 
 class ExactBackend:
+    """Answers queries exactly, from each state's real amplitudes."""
+
     noisy = False
     signed_overlaps = True
 
     def __init__(self, system: System) -> None:
         self._system = system
-        self.determinants = operators.all_determinants(system)
-        self._irreps = operators.irreps_of(self.determinants, system)
-        self._space = cache(self._build_space)
-        self._excitation_irrep = cache(lambda bits: operators.irrep_of(bits, system))
-        self._program = lru_cache(maxsize=128)(self._compile)
-        # An energy element and its overlap elements ask for the same state in the same batch.
-        self._amplitudes = lru_cache(maxsize=64)(self._simulate)
+        states = int(np.clip(_CACHED_AMPLITUDES // system.n_determinants, *_CACHED_STATES))
+        self._engine = cache(self._build_engine)
+        self._start = lru_cache(maxsize=16)(self._build_start)
+        self._irrep = lru_cache(maxsize=256)(self._reference_irrep)
+        self.compiled = lru_cache(maxsize=min(states, 128))(self._compile)
+        # An energy element and its overlap elements ask for the same states in the same batch.
+        self._amplitudes = lru_cache(maxsize=states)(self._simulate)
+        self._densities = lru_cache(maxsize=1)(self._density_matrices)
+
+    @cached_property
+    def determinants(self) -> Integers:
+        return operators.all_determinants(self._system)
 
     def shots(self, query: Query) -> int:
         return 0
@@ -46,122 +74,71 @@ class ExactBackend:
 
     def vector(self, trial: Trial) -> Floats:
         """The amplitudes on `determinants`, for reports and samplers. The method never calls this."""
-        space, amplitudes = self._prepare(trial)
-        vector = np.zeros(len(self.determinants))
-        vector[space.positions] = amplitudes
+        engine, amplitudes = self.prepare(trial)
+        vector = np.zeros(self._system.n_determinants)
+        vector[engine.space.positions] = amplitudes
         return vector
 
+    def ci_matrix(self, trial: Trial) -> Floats:
+        """The amplitudes in PySCF's layout: a row for each spin-up string."""
+        columns = comb(self._system.n_orbitals, self._system.n_alpha)
+        return np.ascontiguousarray(self.vector(trial).reshape(-1, columns).T)
+
+    def prepare(self, trial: Trial) -> tuple[Engine, Floats]:
+        """The amplitudes on the state's own space. They are shared: do not write to them."""
+        return self._amplitudes(*_hashable(trial))
+
+    def amplitudes_on(self, engine: Engine, trial: Trial) -> Floats:
+        """The part of a state that lies in this space."""
+        own, amplitudes = self.prepare(trial)
+        return amplitudes if own is engine else self.vector(trial)[engine.space.positions]
+
     def _expectation(self, query: Expectation) -> float:
-        space, amplitudes = self._prepare(query.state)
-        energy_weight, spin_weight, spin_target, spin_power = query.observable
-        value = 0.0
-        if energy_weight:
-            value += energy_weight * (self._system.constant + _quadratic_form(amplitudes, *space.hamiltonian))
-        if spin_weight:
-            deviation = space.spin_squared @ amplitudes - spin_target * amplitudes
-            value += spin_weight * float(deviation @ (deviation if spin_power == 2 else amplitudes))
-        return value
+        if isinstance(query.observable, DensityElement):
+            orbitals = query.observable.orbitals
+            return float(self._densities(*_hashable(query.state))[len(orbitals) // 2 - 1][orbitals])
+        engine, amplitudes = self.prepare(query.state)
+        return engine.observables.expectation(query.observable, amplitudes)
 
     def _overlap(self, query: Overlap) -> float:
-        (bra_space, bra), (ket_space, ket) = self._prepare(query.bra), self._prepare(query.ket)
-        if bra_space is not ket_space:
-            bra, ket = self.vector(query.bra), self.vector(query.ket)
-        overlap = float(bra.dot(ket))
+        engine, bra = self.prepare(query.bra)
+        overlap = float(bra.dot(self.amplitudes_on(engine, query.ket)))
         return overlap if query.signed else overlap * overlap
 
-    def _prepare(self, trial: Trial) -> tuple["_Space", Floats]:
-        return self._amplitudes(trial.ansatz, np.asarray(trial.parameters, dtype=np.float64).tobytes())
-
-    def _simulate(self, ansatz: Ansatz, parameters: bytes) -> tuple["_Space", Floats]:
+    def _simulate(self, ansatz: Ansatz, parameters: bytes) -> tuple[Engine, Floats]:
         angles = np.frombuffer(parameters)
         if len(angles) != ansatz.n_parameters:
             raise ValueError(f"the ansatz has {ansatz.n_parameters} parameters, but got {len(angles)}")
-        space, program = self._program(ansatz)
-        return space, _rotate(angles, *program)
+        engine, start, program = self.compiled(ansatz)
+        return engine, engine.rotator.run(start, program, angles)
 
-    def _build_space(self, irrep: int | None) -> "_Space":
-        positions = np.arange(len(self._irreps)) if irrep is None else np.flatnonzero(self._irreps == irrep)
-        return _Space(self._system, self.determinants[positions], positions)
+    def _density_matrices(self, ansatz: Ansatz, parameters: bytes) -> list[Floats]:
+        from pyscf import fci, lib
 
-    def _compile(self, ansatz: Ansatz) -> tuple["_Space", "_Program"]:
-        determinants, coefficients = split_terms(ansatz.reference)
-        irreps = set(self._irreps[np.searchsorted(self.determinants, determinants)].tolist())
-        rotations = ansatz.rotations
-        symmetric = len(irreps) == 1 and not any(
-            self._excitation_irrep(r.source + r.target) for r in rotations
-        )
-        space = self._space(irreps.pop() if symmetric else None)
-        start = np.zeros(len(space.determinants))
-        start[np.searchsorted(space.determinants, determinants)] = coefficients
-        planes = [space.planes(rotation.source, rotation.target, ansatz.fermionic) for rotation in rotations]
-        return space, _Program(
-            start=start,
-            planes=np.concatenate([np.empty((0, 2), dtype=np.int64), *planes]),
-            ends=np.cumsum([len(pairs) for pairs in planes], dtype=np.int64),
-            parameters=np.array([rotation.parameter for rotation in rotations], dtype=np.int64),
-            factors=np.array([rotation.factor for rotation in rotations], dtype=np.float64),
-        )
+        system, matrix = self._system, self.ci_matrix(Trial(ansatz, np.frombuffer(parameters)))
+        with lib.with_omp_threads(1):  # its threads add up in no fixed order
+            return list(
+                fci.direct_spin1.make_rdm12(matrix, system.n_orbitals, (system.n_alpha, system.n_beta))
+            )
 
+    def _compile(self, ansatz: Ansatz) -> Compiled:
+        for irrep in (self._irrep(ansatz.reference), None):
+            engine = self._engine(irrep)
+            if (program := engine.rotator.compile(ansatz.rotations, ansatz.fermionic)) is not None:
+                return Compiled(engine, self._start(irrep, ansatz.reference), program)
+        raise AssertionError("no rotation leaves the whole space")
 
-class _Space:
-    """Determinants that an ansatz cannot leave, with the operators on them."""
+    def _build_engine(self, irrep: int | None) -> Engine:
+        space = Space(self._system, irrep)
+        return Engine(space, Rotator(space), Observables(space))
 
-    def __init__(self, system: System, determinants: Integers, positions: Integers) -> None:
-        self._system = system
-        self.determinants = determinants
-        self.positions = positions
-        self.planes = cache(self._planes)
+    def _build_start(self, irrep: int | None, reference: tuple[tuple[int, float], ...]) -> Floats:
+        return self._engine(irrep).space.vector(*split_terms(reference))
 
-    @cached_property
-    def hamiltonian(self) -> tuple[Floats, Integers, Integers]:
-        """The upper triangle with its off-diagonal doubled, which has the same quadratic form."""
-        matrix = operators.hamiltonian(self.determinants, self.determinants, self._system)
-        upper = sparse.csr_array(2 * sparse.triu(matrix, 1) + sparse.diags_array(matrix.diagonal()))
-        return upper.data, upper.indices.astype(np.uint32), upper.indptr.astype(np.uint32)
-
-    @cached_property
-    def spin_squared(self) -> sparse.csr_array:
-        return operators.spin_squared(self.determinants, self._system.n_orbitals)
-
-    def _planes(self, source: tuple[int, ...], target: tuple[int, ...], fermionic: bool) -> Integers:
-        """Index pairs (u, v), ordered so that (T - T^dagger)|u> = +|v>."""
-        positions, images, signs = operators.excite(self.determinants, source, target, fermionic)
-        pairs = np.column_stack([positions, np.searchsorted(self.determinants, images)])
-        return np.where(signs[:, None] > 0, pairs, pairs[:, ::-1])
+    def _reference_irrep(self, reference: tuple[tuple[int, float], ...]) -> int | None:
+        irreps = set(operators.irreps_of(split_terms(reference)[0], self._system).tolist())
+        return irreps.pop() if len(irreps) == 1 else None
 
 
-class _Program(NamedTuple):
-    start: Floats
-    planes: Integers  # those of all rotations, end to end
-    ends: Integers
-    parameters: Integers
-    factors: Floats
-
-
-@kernel
-def _rotate(
-    angles: Floats, start: Floats, planes: Integers, ends: Integers, parameters: Integers, factors: Floats
-) -> Floats:
-    state = start.copy()
-    first = 0
-    for rotation in range(len(ends)):
-        angle = factors[rotation] * angles[parameters[rotation]]
-        if angle != 0.0:
-            cosine, sine = math.cos(angle), math.sin(angle)
-            for plane in range(first, ends[rotation]):
-                u, v = planes[plane, 0], planes[plane, 1]
-                state[u], state[v] = cosine * state[u] - sine * state[v], sine * state[u] + cosine * state[v]
-        first = ends[rotation]
-    return state
-
-
-@kernel
-def _quadratic_form(state: Floats, values: Floats, columns: Integers, starts: Integers) -> float:
-    total = 0.0
-    for row in range(len(state)):
-        if state[row] != 0.0:
-            product = 0.0
-            for entry in range(starts[row], starts[row + 1]):
-                product += values[entry] * state[columns[entry]]
-            total += state[row] * product
-    return total
+def _hashable(trial: Trial) -> tuple[Ansatz, bytes]:
+    return trial.ansatz, np.asarray(trial.parameters, dtype=np.float64).tobytes()
