@@ -1,5 +1,8 @@
 """H and S^2 as qubit operators."""
 
+from functools import partial
+from itertools import combinations
+
 import numpy as np
 from numpy.typing import NDArray
 from qiskit.quantum_info import PauliList, SparsePauliOp
@@ -31,6 +34,23 @@ def spin_squared(n_orbitals: int) -> SparsePauliOp:
     return simplified(
         _jordan_wigner(AngularMomentum(n_orbitals).second_q_ops()["AngularMomentum"], n_orbitals)
     )
+
+
+def electron_shifts(system: System) -> list[SparsePauliOp]:
+    """(N - n) times 1 and each one-body operator, for each spin's count N: zero on the system's states."""
+    n = system.n_orbitals
+    spins = [range(n), range(n, 2 * n)]
+    factors = [[("", [], 1.0)], *([("Z", [p], 1.0)] for p in range(2 * n))] + [
+        [(end + "Z" * (q - p - 1) + end, list(range(p, q + 1)), 1.0) for end in "XY"]
+        for spin in spins
+        for p, q in combinations(spin, 2)
+    ]
+    excesses = [
+        [("", [], n / 2 - electrons), *(("Z", [p], -0.5) for p in spin)]
+        for spin, electrons in zip(spins, (system.n_alpha, system.n_beta), strict=True)
+    ]
+    on_qubits = partial(SparsePauliOp.from_sparse_list, num_qubits=2 * n)
+    return [on_qubits(excess) @ on_qubits(factor) for excess in excesses for factor in factors]
 
 
 def constant(value: float, n_qubits: int) -> SparsePauliOp:

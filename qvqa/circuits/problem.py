@@ -1,7 +1,7 @@
 """A system under one mapping: the qubits and the observable of each query."""
 
 from collections.abc import Sequence
-from functools import cache, cached_property, lru_cache
+from functools import cache, cached_property, lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,9 @@ from qvqa.circuits import operators
 from qvqa.circuits.densities import density_operator
 from qvqa.circuits.encoding import Encoding, Symmetry, make_encoding, parity
 from qvqa.circuits.guide import SparseState, first_order
+from qvqa.circuits.plans.fitting import WIDEST_FITTED, fitted_plan
+from qvqa.circuits.plans.plan import Plan
+from qvqa.circuits.plans.splitting import split_plan
 from qvqa.circuits.readout import AllZeros, Readout
 from qvqa.circuits.states import preparation
 from qvqa.config.backend import Mapping
@@ -36,7 +39,9 @@ class QubitProblem:
     def __init__(self, system: System, mapping: Mapping) -> None:
         self.system, self._mapping = system, mapping
         self._symmetries = lru_cache(maxsize=4096)(self._kept_symmetries)
-        self._readout = lru_cache(maxsize=64)(self._build_readout)
+        self._readout = lru_cache(maxsize=256)(self._build_readout)
+        self._operator = lru_cache(maxsize=64)(self._build_operator)
+        self._shifts = cache(self._encode_shifts)
         self._density_readout = lru_cache(maxsize=1024)(self._build_density_readout)
         self._all_zeros = cache(AllZeros)
         self._energy = cache(lambda encoding: operators.encoded(self._hamiltonian, encoding))
@@ -63,7 +68,7 @@ class QubitProblem:
         if not isinstance(query, Overlap):
             if isinstance(query.observable, DensityElement):
                 return self._density_readout(self.encoding(query), query.observable)
-            return self._readout(self.encoding(query), query.observable)
+            return self._readout(self.encoding(query), query.observable, query.state.ansatz.reference)
         if query.signed:
             raise ValueError("a circuit measures only the square of an overlap")
         return self._all_zeros(self.encoding(query).n_qubits)
@@ -135,7 +140,20 @@ class QubitProblem:
     def _spin_squared(self) -> SparsePauliOp:
         return operators.spin_squared(self.system.n_orbitals)
 
-    def _build_readout(self, encoding: Encoding, observable: Observable) -> Readout:
+    def _encode_shifts(self, encoding: Encoding) -> list[SparsePauliOp]:
+        return [operators.encoded(shift, encoding) for shift in operators.electron_shifts(self.system)]
+
+    def _build_readout(self, encoding: Encoding, observable: Observable, reference: Reference) -> Readout:
+        return Readout(self._operator(encoding, observable), partial(self._plan, encoding, reference))
+
+    def _plan(self, encoding: Encoding, reference: Reference, operator: SparsePauliOp) -> Plan:
+        """It follows from the reference alone, so a resumed run has the same one."""
+        guide = self.guide(encoding, reference)
+        if encoding.n_qubits > WIDEST_FITTED:
+            return split_plan(operator, guide, self._shifts(encoding))
+        return fitted_plan(operator, guide, self.sector(encoding)) or split_plan(operator, guide)
+
+    def _build_operator(self, encoding: Encoding, observable: Observable) -> SparsePauliOp:
         total = operators.constant(0.0, encoding.n_qubits)
         if observable.energy_weight:
             total += observable.energy_weight * self._energy(encoding)
@@ -145,4 +163,4 @@ class QubitProblem:
             total += observable.spin_weight * (
                 deviation @ deviation if observable.spin_power == 2 else deviation
             )
-        return Readout(operators.simplified(total))
+        return operators.simplified(total)

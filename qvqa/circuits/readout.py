@@ -8,7 +8,9 @@ import numpy as np
 from qiskit.quantum_info import PauliList, SparsePauliOp
 
 from qvqa.arrays import Floats, Integers
-from qvqa.circuits.operators import bit_masks, bit_rows, simplified
+from qvqa.circuits.operators import bit_rows, simplified
+from qvqa.circuits.plans.plan import Plan
+from qvqa.circuits.plans.splitting import split_plan
 from qvqa.variational.queries import Estimate
 
 Counts = tuple[Integers, Integers]  # outcomes, and how often each came
@@ -16,30 +18,38 @@ Values = Callable[[int, Integers], Floats]  # from a basis and outcomes to their
 
 
 class Readout:
-    """An observable as a constant plus parts, each diagonal once the qubits are turned to its basis."""
+    """An observable and its measurement plan, which is made when shots first call for it.
 
-    def __init__(self, operator: SparsePauliOp) -> None:
-        self.operator = operator
+    The plan's parts may add up to `operator` only on the states that it was made for.
+    """
+
+    def __init__(
+        self, operator: SparsePauliOp, planner: Callable[[SparsePauliOp], Plan] = split_plan
+    ) -> None:
+        self.operator, self._planner = operator, planner
         self.n_qubits: int = operator.num_qubits
-        self._x, self._z = bit_masks(operator.paulis.x), bit_masks(operator.paulis.z)
-        self._weights: Floats = operator.coeffs.real
-        self.constant = float(self._weights[self._x | self._z == 0].sum())
+
+    @cached_property
+    def _plan(self) -> Plan:
+        return self._planner(self.operator)
+
+    @property
+    def constant(self) -> float:
+        return self._plan.constant
+
+    @property
+    def bases(self) -> Integers:
+        """For each basis and qubit: 0 to measure Z, 1 for X and 2 for Y."""
+        return self._plan.bases
 
     @property
     def n_bases(self) -> int:
-        return len(self._parts)
+        return len(self.bases)
 
-    @cached_property
-    def bases(self) -> Integers:
-        """For each basis and qubit: 0 to measure Z, 1 for X and 2 for Y."""
-        x = [int(np.bitwise_or.reduce(self._x[part])) for part in self._parts]
-        y = [int(np.bitwise_or.reduce(self._x[part] & self._z[part])) for part in self._parts]
-        return bit_rows(x, self.n_qubits) + bit_rows(y, self.n_qubits)
-
-    @cached_property
+    @property
     def shares(self) -> Floats:
         """The fraction of the shots that each basis should get."""
-        return np.full(self.n_bases, 1 / max(self.n_bases, 1))
+        return self._plan.shares
 
     def allot(self, total: int) -> Integers:
         """Splits shots, or blocks of them, among the bases: one each, and the rest by their shares."""
@@ -48,8 +58,7 @@ class Readout:
 
     def terms(self, basis: int) -> tuple[Integers, Floats]:
         """The basis's part as Z strings: their qubits, as bit masks, and their weights."""
-        part = self._parts[basis]
-        return (self._x | self._z)[part], self._weights[part]
+        return self._plan.parts[basis]
 
     def values(self, basis: int, outcomes: Integers) -> Floats:
         """What the basis's part is worth in each outcome."""
@@ -86,34 +95,15 @@ class Readout:
         """Each part's variance over random outcomes."""
         return np.array([np.sum(self.terms(basis)[1] ** 2) for basis in range(self.n_bases)])
 
-    @cached_property
-    def _parts(self) -> list[list[int]]:
-        """Qubit-wise commuting terms, first fit and longest first. Qiskit's grouping needs terms^2 memory."""
-        supports = self._x | self._z
-        order = np.argsort(-np.bitwise_count(supports).astype(np.int64), kind="stable")
-        x, z = np.zeros((2, len(order)), dtype=np.int64)
-        parts: list[list[int]] = []
-        for term in order[supports[order] != 0]:
-            open_x, open_z = x[: len(parts) + 1], z[: len(parts) + 1]
-            clashes = (open_x ^ self._x[term] | open_z ^ self._z[term]) & (open_x | open_z) & supports[term]
-            if (fit := int(np.argmax(clashes == 0))) == len(parts):
-                parts.append([])
-            parts[fit].append(term)
-            x[fit] |= self._x[term]
-            z[fit] |= self._z[term]
-        return parts
-
 
 class AllZeros(Readout):
     """The projector on |0...0>. Counts give it at once; only an Estimator needs its 2^n Z strings."""
 
-    n_bases = 1
-    constant = 0.0
     _scales = np.ones(1)
 
     def __init__(self, n_qubits: int) -> None:
         self.n_qubits = n_qubits
-        self.bases = np.zeros((1, n_qubits), dtype=np.int64)
+        self._plan = Plan(0.0, np.zeros((1, n_qubits), dtype=np.int64), [], np.ones(1))
 
     @cached_property
     def operator(self) -> SparsePauliOp:

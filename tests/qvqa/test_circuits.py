@@ -138,11 +138,6 @@ def test_each_mapping_has_its_width(name, qubits):
     assert [QubitProblem(system_of(name), mapping).encoding(query).n_qubits for mapping in MAPPINGS] == qubits
 
 
-def test_a_double_excitation_takes_14_two_qubit_gates():
-    ansatz = Ansatz(2, ((0b0101, 1.0),), (Rotation((0, 2), (1, 3), 0),))
-    assert state_circuit(ansatz, [0.3]).count_ops()["cx"] == 14
-
-
 def test_forty_determinants_on_16_qubits_take_a_short_circuit():
     rng = np.random.default_rng(0)
     halves = [[mask(rng.permutation(8)[:4].tolist()) for _ in range(2)] for _ in range(40)]

@@ -35,11 +35,12 @@ class SampledBackend:
         return [self._sample(query, rng) for query in queries]
 
     def _sample(self, query: Query, rng: np.random.Generator) -> Estimate:
-        readout, shots = self._problem.readout(query), self._shots * query.samples
+        readout = self._problem.readout(query)
         if not readout.n_bases:
             return Estimate(readout.constant)
         values, chances = self._distribution(query, readout)
-        shares = rng.multinomial(shots, chances / chances.sum(axis=1, keepdims=True)) / shots
+        shots = readout.allot(readout.n_bases * self._shots * query.samples)
+        shares = rng.multinomial(shots, chances / chances.sum(axis=1, keepdims=True)) / shots[:, None]
         means = (shares * values).sum(axis=1)
         return readout.estimate(means, (shares * (values - means[:, None]) ** 2).sum(axis=1), shots)
 
