@@ -2,26 +2,30 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
-from pyscf import ao2mo, lib
+from pyscf import lib
 
 from qvqa.arrays import Floats
-from qvqa.chemistry.fcidump import dumped_system
+from qvqa.chemistry.active import Solution, active_system
+from qvqa.chemistry.avas import by_character, reference_orbitals
+from qvqa.chemistry.degeneracy import averaged_orbitals
+from qvqa.chemistry.fcidump import fcidump_solution
 from qvqa.chemistry.groups import IRREPS, Frame, centred, largest_frames
 from qvqa.chemistry.molecule import core_orbitals, make_molecule, unit_warnings, with_symmetry
-from qvqa.chemistry.orbitals import Orbitals, canonical_orbitals, cut_shell_warnings
-from qvqa.chemistry.purity import SYMMETRY_TOLERANCE, obeys_symmetry, purified
+from qvqa.chemistry.orbitals import Orbitals, canonical_orbitals
 from qvqa.chemistry.scf import lowest_solution
-from qvqa.chemistry.space import Space, choose_space
+from qvqa.chemistry.selection import select
+from qvqa.chemistry.space import Space, check_space, narrowed, whole_space
+from qvqa.chemistry.symmetry import SYMMETRY_TOLERANCE, obeys_symmetry, symmetrised
 from qvqa.config import Config
 from qvqa.config.electrons import check_electrons
 from qvqa.config.model import check_is_run
 from qvqa.config.parsers.geometry import Geometry
 from qvqa.errors import InputError, RunError
 from qvqa.fermions.system import System
+from qvqa.fermions.wanted import by_irrep_number, check_states
 
 T = TypeVar("T")
 
@@ -33,29 +37,37 @@ class BrokenSymmetryError(RunError):
 
 
 @dataclass(frozen=True, eq=False)
-class Solution:
-    """A system, and its active orbitals over orthogonalised atomic orbitals, which move with the atoms."""
+class Plan:
+    """What is known before SCF. `space` is None where atomic labels will decide its size."""
 
-    system: System
-    orbitals: Floats
-    frame: Frame
+    config: Config
+    mol: Any
+    whole: Space  # all orbitals outside the frozen core
+    space: Space | None
 
 
 def build_system(config: Config) -> System:
     """The config's Hamiltonian. Whatever can be refused is refused before SCF."""
-    if config.molecule.fcidump is not None:
-        return dumped_system(Path(config.molecule.fcidump), config)
+    return build_solution(config).system
+
+
+def build_solution(config: Config) -> Solution:
+    """The config's Hamiltonian, with the mean field and the orbitals behind it."""
+    solution = fcidump_solution(config) if config.molecule.fcidump is not None else _molecule_solution(config)
+    check_states(solution.system, config.states)
+    return solution
+
+
+def _molecule_solution(config: Config) -> Solution:
     check_is_run(config)
     (geometry,) = config.geometries()
-    mol, space = plan(config, geometry)
+    plan = make_plan(config, geometry)
     shape = centred(geometry.numbers, geometry.positions)
     solution = at_highest_symmetry(
-        lambda tolerance: solve_shape(
-            mol, space, shape, largest_frames(geometry.numbers, shape[None], tolerance)
-        )
+        lambda tolerance: solve_shape(plan, shape, largest_frames(geometry.numbers, shape[None], tolerance))
     )
     warnings = (*unit_warnings(geometry, config.molecule.unit), *solution.system.warnings)
-    return replace(solution.system, warnings=warnings)
+    return replace(solution, system=replace(solution.system, warnings=warnings))
 
 
 def at_highest_symmetry(solve: Callable[[float], T]) -> T:
@@ -66,53 +78,83 @@ def at_highest_symmetry(solve: Callable[[float], T]) -> T:
         return solve(_STRICT)
 
 
-def plan(config: Config, geometry: Geometry) -> tuple[Any, Space]:
-    """The PySCF molecule and its active space."""
+def make_plan(config: Config, geometry: Geometry) -> Plan:
+    """Refuses a basis, an active space or a number of states that cannot be had."""
     unpaired = check_electrons(sum(geometry.numbers) - config.molecule.charge, config)
     mol = make_molecule(config.molecule, geometry, unpaired)
-    return mol, choose_space(config, mol.nao, mol.nelectron, unpaired, core_orbitals(mol, geometry))
+    frozen = core_orbitals(mol, geometry) if config.molecule.frozen_core else 0
+    whole, asked = whole_space(mol.nao, mol.nelectron, unpaired, frozen), config.molecule.active_space
+    if asked and asked.labels:
+        reference_orbitals(mol, asked.labels)
+        return Plan(config, mol, whole, None)
+    check_space(space := narrowed(whole, asked), config)
+    return Plan(config, mol, whole, space)
 
 
-def solve_shape(mol: Any, space: Space, shape: Floats, frames: list[Frame]) -> Solution:
-    """SCF at centred positions, in whichever of the frames gives the lowest energy."""
+def solve_shape(plan: Plan, shape: Floats, frames: list[Frame], turn: Floats | None = None) -> Solution:
+    """The system at centred positions, which are the given ones times `turn`."""
     # PySCF's threads add up in a varying order, and the last bits of the integrals steer a whole run.
     with lib.with_omp_threads(1):
-        molecules = [with_symmetry(mol, shape @ frame.axes.T, frame.group) for frame in frames]
-        field, warnings = lowest_solution(molecules)
-        orbitals = canonical_orbitals(field)
-        if len(orbitals.energies) < space.active.stop:
-            raise InputError(
-                f"molecule.basis: its functions are nearly dependent here and give only "
-                f"{len(orbitals.energies)} orbitals. Use a less diffuse basis or a smaller active_space."
-            )
-        system = _active_system(field, orbitals, space)
-    values, vectors = np.linalg.eigh(field.get_ovlp())
-    orthogonal = (vectors * np.sqrt(np.abs(values))) @ vectors.T @ orbitals.coefficients[:, space.active]
-    skew = np.abs(orthogonal.T @ orthogonal - np.eye(space.orbitals)).max()
+        field, frame, warnings = mean_field(plan.mol, shape, _with_named_irreps(frames, plan.config))
+        axes = frame.axes if turn is None else frame.axes @ turn.T
+        orbitals, space, doubts = _chosen_orbitals(plan, field, axes)
+        core, active = orbitals.coefficients[:, : space.core], orbitals.coefficients[:, space.active]
+        system = replace(
+            active_system(field, core, active, space.n_alpha, space.n_beta, axes),
+            orbital_irreps=orbitals.irreps[space.active],
+            irrep_names=orbitals.irrep_names,
+            point_group=orbitals.point_group,
+            warnings=(*warnings, *doubts),
+        )
+    skew = np.abs(active.T @ field.get_ovlp() @ active - np.eye(space.orbitals)).max()
     symmetric = obeys_symmetry(system.one_body, system.two_body, system.orbital_irreps)
     if field.mol.symmetry and (skew > SYMMETRY_TOLERANCE or not symmetric):
-        raise BrokenSymmetryError(f"The integrals do not have the geometry's {system.point_group} symmetry.")
-    warnings += cut_shell_warnings(orbitals.energies, space)
+        raise BrokenSymmetryError(f"The integrals do not have the geometry's {frame.group} symmetry.")
+    field._eri = None  # a scan keeps a field for every point, and PySCF makes these again on demand
     return Solution(
-        replace(purified(system), warnings=tuple(warnings)), orthogonal, frames[molecules.index(field.mol)]
+        symmetrised(system), field, orbitals.coefficients, orbitals.irreps, space.core, frame, axes
     )
 
 
-def _active_system(field: Any, orbitals: Orbitals, space: Space) -> System:
-    mol = field.mol
-    core, active = orbitals.coefficients[:, : space.core], orbitals.coefficients[:, space.active]
-    density = 2 * core @ core.T
-    coulomb, exchange = field.get_jk(mol, density)
-    bare, screening = field.get_hcore(), coulomb - exchange / 2
-    group = mol.groupname if mol.symmetry else "C1"
-    return System(
-        one_body=active.T @ (bare + screening) @ active,
-        two_body=ao2mo.restore(1, ao2mo.full(mol, active), space.orbitals),
-        constant=float(mol.energy_nuc() + np.sum(density * (bare + screening / 2))),
-        n_alpha=space.n_alpha,
-        n_beta=space.n_beta,
-        orbital_irreps=orbitals.irreps[space.active],
-        irrep_names=IRREPS[group],
-        point_group=group,
-        dipole=active.T @ mol.intor("int1e_r") @ active,
+def mean_field(mol: Any, shape: Floats, frames: list[Frame]) -> tuple[Any, Frame, list[str]]:
+    """SCF at centred positions, in whichever of the frames gives the lowest energy."""
+    molecules = [with_symmetry(mol, shape @ frame.axes.T, frame.group) for frame in frames]
+    field, warnings = lowest_solution(molecules)
+    return field, frames[molecules.index(field.mol)], warnings
+
+
+def _with_named_irreps(frames: list[Frame], config: Config) -> list[Frame]:
+    """The frames whose group has the irreps that the config names. Methane has both C2v and D2."""
+    asked = config.molecule.active_space
+    named = {"states.symmetry": config.states.by_irrep}
+    if asked and isinstance(asked.orbitals, dict):
+        named["molecule.active_space.orbitals"] = asked.orbitals
+    suitable, refusals = [], []
+    for frame in frames:
+        try:
+            for key, counts in named.items():
+                by_irrep_number(counts, IRREPS[frame.group], key)
+            suitable.append(frame)
+        except InputError as refusal:
+            refusals.append(refusal)
+    if not suitable:
+        raise refusals[0]
+    return suitable
+
+
+def _chosen_orbitals(plan: Plan, field: Any, axes: Floats) -> tuple[Orbitals, Space, list[str]]:
+    """The core, the active orbitals and the rest, in this order."""
+    orbitals, asked = canonical_orbitals(field), plan.config.molecule.active_space
+    if plan.space is None or plan.space.orbitals < len(orbitals):  # with all orbitals, any are as good
+        orbitals = averaged_orbitals(field, orbitals) or orbitals
+    if not (asked and asked.labels):
+        assert plan.space is not None
+        order, warnings = select(orbitals, plan.space, asked, plan.whole.core)
+        return orbitals.take(order), plan.space, warnings
+    chosen, space = by_character(field.mol, axes, orbitals, asked.labels, plan.whole, plan.space)
+    check_space(space, plan.config)
+    lost = (
+        f"The labels do not have the molecule's {orbitals.point_group} symmetry, so none is used. "
+        "Their x, y and z are those of the geometry as it was given."
     )
+    return chosen, space, [lost] * (chosen.point_group != orbitals.point_group)

@@ -84,6 +84,7 @@ def with_symmetry(mol: Any, positions: Floats, group: str) -> Any:
     if group != "C1":
         # Left to itself, PySCF would choose the axes anew, and not always those of the largest subgroup.
         mol.symm_orb, mol.irrep_id = symm.symm_adapted_basis(mol, group, np.zeros(3), np.eye(3))
+        mol._symm_orig, mol._symm_axes = np.zeros(3), np.eye(3)  # from these, an unpickled copy rebuilds them
         mol.irrep_name = [IRREPS[group][irrep] for irrep in mol.irrep_id]
         mol.symmetry, mol.groupname, mol.topgroup = True, group, group
     return mol

@@ -6,56 +6,74 @@ from typing import Any
 import numpy as np
 
 from qvqa.arrays import Floats, Integers
+from qvqa.chemistry.groups import IRREPS
 from qvqa.chemistry.scf import orbital_irreps
-from qvqa.chemistry.space import Space
-from qvqa.fermions.system import System
 
 _DEGENERATE = 1e-6
-_SAME_SHELL = 1e-4  # wide enough for a symmetric geometry that was typed with four decimals
 
 
 @dataclass(frozen=True, eq=False)
 class Orbitals:
-    """Doubly occupied, then singly occupied, then empty orbitals, each kind by energy."""
+    """Orthonormal orbitals. Occupations are fractional in a degenerate shell that has been averaged."""
 
     coefficients: Floats  # (basis functions, orbitals)
     energies: Floats
+    occupations: Floats
     irreps: Integers
+    irrep_names: tuple[str, ...] = ("A",)
+    point_group: str = "C1"
+
+    def __len__(self) -> int:
+        return len(self.energies)
+
+    def take(self, order: Integers) -> "Orbitals":
+        """Those with these indices, in this order."""
+        return replace(
+            self,
+            coefficients=self.coefficients[:, order],
+            energies=self.energies[order],
+            occupations=self.occupations[order],
+            irreps=self.irreps[order],
+        )
+
+    def without_symmetry(self) -> "Orbitals":
+        return Orbitals(self.coefficients, self.energies, self.occupations, np.zeros_like(self.irreps))
 
 
 def canonical_orbitals(field: Any) -> Orbitals:
-    order = np.lexsort((field.mo_energy, -field.mo_occ))
-    energies, occupations = np.array(field.mo_energy)[order], field.mo_occ[order]
-    coefficients, irreps = np.array(field.mo_coeff)[:, order], orbital_irreps(field)[order]
-    new_level = (np.abs(np.diff(energies)) > _DEGENERATE) | (np.diff(occupations) != 0)
-    levels = np.concatenate([[0], np.cumsum(new_level)])
-    order = np.lexsort((irreps, levels))
-    coefficients, irreps = coefficients[:, order], irreps[order]
+    """A converged mean field's orbitals."""
+    group = field.mol.groupname if field.mol.symmetry else "C1"
+    coefficients, energies, occupations = map(np.array, (field.mo_coeff, field.mo_energy, field.mo_occ))
+    return reproducible(
+        Orbitals(coefficients, energies, occupations, orbital_irreps(field), IRREPS[group], group)
+    )
+
+
+def reproducible(orbitals: Orbitals, kinds: Integers | None = None) -> Orbitals:
+    """By kind, falling occupation, energy and irrep, with signs and degenerate mixing fixed by rule."""
+    kinds = np.zeros(len(orbitals), dtype=np.int64) if kinds is None else kinds
+    order = np.lexsort((orbitals.energies, -orbitals.occupations, kinds))
+    orbitals = orbitals.take(order)
+    new_level = (np.abs(np.diff(orbitals.energies)) > _DEGENERATE) | (np.diff(orbitals.occupations) != 0)
+    levels = np.concatenate([[0], np.cumsum(new_level | (np.diff(kinds[order]) != 0))])
+    orbitals = orbitals.take(np.lexsort((orbitals.irreps, levels)))
+    coefficients = orbitals.coefficients
 
     # Any fixed weights would do, as long as no symmetry can make two of them tie.
     weights = np.sqrt(np.arange(2.0, len(coefficients) + 2))
-    for level, irrep in sorted(set(zip(levels, irreps, strict=True))):
-        members = (levels == level) & (irreps == irrep)
-        block = coefficients[:, members]
-        coefficients[:, members] = block @ np.linalg.eigh(block.T * weights @ block)[1]
-    coefficients *= np.where(np.sin(weights**3) @ coefficients < 0, -1.0, 1.0)
-    return Orbitals(coefficients, energies, irreps)
+    coefficients = (
+        coefficients @ eigh_by_block(coefficients.T * weights @ coefficients, levels, orbitals.irreps)[1]
+    )
+    return replace(
+        orbitals, coefficients=coefficients * np.where(np.sin(weights**3) @ coefficients < 0, -1, 1)
+    )
 
 
-def system_in(system: System, orbitals: Floats) -> System:
-    """The same Hamiltonian over other orbitals, given as columns. The caller relabels them."""
-    two_body = system.two_body
-    for _ in range(4):
-        two_body = np.tensordot(two_body, orbitals, axes=(0, 0))
-    dipole = None if system.dipole is None else orbitals.T @ system.dipole @ orbitals
-    return replace(system, one_body=orbitals.T @ system.one_body @ orbitals, two_body=two_body, dipole=dipole)
-
-
-def cut_shell_warnings(energies: Floats, space: Space) -> list[str]:
-    edges = {"lower": space.active.start, "upper": space.active.stop}
-    return [
-        f"The {name} edge of the active space cuts a degenerate shell (orbitals {edge} and {edge + 1}), "
-        "so degenerate states will split. Take in the whole shell, or leave it out."
-        for name, edge in edges.items()
-        if 0 < edge < len(energies) and abs(energies[edge] - energies[edge - 1]) < _SAME_SHELL
-    ]
+def eigh_by_block(matrix: Floats, *labels: Floats | Integers) -> tuple[Floats, Floats]:
+    """Eigenvalues and vectors within each set of indices that agree in all `labels`, in that set's places."""
+    values, vectors = np.zeros(len(matrix)), np.zeros_like(matrix)
+    blocks = np.unique(np.column_stack(labels), axis=0, return_inverse=True)[1].ravel()
+    for block in range(blocks.max() + 1):
+        members = np.flatnonzero(blocks == block)
+        values[members], vectors[np.ix_(members, members)] = np.linalg.eigh(matrix[np.ix_(members, members)])
+    return values, vectors

@@ -1,14 +1,14 @@
 """The lowest converged, stable, symmetry-adapted RHF or ROHF solution."""
 
 import warnings
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
-from pyscf import ao2mo, gto, lib, scf
+from pyscf import gto, scf
 
 from qvqa.arrays import Floats
 from qvqa.errors import RunError
-from qvqa.fermions.system import System
 
 SAME_ENERGY = 1e-7
 _GUESSES = ("minao", "1e", "huckel")
@@ -57,24 +57,27 @@ def _equal_moments(field: Any) -> int:
     return int(np.count_nonzero(np.diff(moments) < 1e-4))
 
 
-def relaxed_orbitals(system: System, least_gain: float) -> Floats | None:
-    """Hartree-Fock orbitals over the system's own, if they lower its first determinant by that much."""
-    n = system.n_orbitals
-    if system.n_alpha + system.n_beta == 1:
-        levels, orbitals = np.linalg.eigh(system.one_body)
-        return orbitals if levels[0] < system.one_body[0, 0] - least_gain else None
+def field_on_integrals(one_body: Floats, packed: Floats, constant: float, n_alpha: int, n_beta: int) -> Any:
+    """An unsolved mean field over orthonormal orbitals. `packed` has each distinct (pq|rs) once."""
     mol = gto.M(verbose=0, parse_arg=False)
-    mol.nelec, mol.incore_anyway = (system.n_alpha, system.n_beta), True
+    mol.nelec, mol.nao, mol.incore_anyway = (n_alpha, n_beta), len(one_body), True
     field = _mean_field(mol)
-    field.get_hcore, field.get_ovlp = lambda *_: system.one_body, lambda *_: np.eye(n)
-    field._eri = ao2mo.restore(8, system.two_body, n)
-    occupations = (np.arange(n) < system.n_alpha).astype(float) + (np.arange(n) < system.n_beta)
-    with lib.with_omp_threads(1):
-        given = field.energy_tot(field.make_rdm1(np.eye(n), occupations))
-        field.kernel(field.make_rdm1(np.linalg.eigh(system.one_body)[1], occupations))
-    if not field.converged or field.e_tot > given - least_gain:
-        return None
-    return np.array(field.mo_coeff[:, np.argsort(-field.mo_occ, kind="stable")])
+    field.get_hcore, field.get_ovlp = lambda *_: one_body, lambda *_: np.eye(len(one_body))
+    field.energy_nuc, field._eri = lambda *_: constant, packed
+    return field
+
+
+def relaxed_field(field: Any, coefficients: Floats, occupations: Floats, only_nearby: bool = False) -> Any:
+    """The lower solution from this determinant and from the bare Hamiltonian's, if either converges."""
+    starts = [coefficients] if only_nearby else [coefficients, np.linalg.eigh(field.get_hcore())[1]]
+    solutions = []
+    for start in starts:
+        with suppress(*_NUMERICAL_FAILURES):
+            solver = field.copy().run(field.make_rdm1(start, occupations))
+            if not solver.converged:
+                solver = field.copy().newton().run(start, occupations)
+            solutions += [solver] if solver.converged else []
+    return min(solutions, key=lambda solver: round(solver.e_tot, 6), default=None)
 
 
 def _mean_field(mol: Any) -> Any:

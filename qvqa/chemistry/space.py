@@ -3,8 +3,10 @@
 from dataclasses import dataclass
 
 from qvqa.config import Config
-from qvqa.config.limits import MAX_STATES, count_determinants, exceeded_limit
+from qvqa.config.active_space import ActiveSpace
+from qvqa.config.limits import exceeded_limit
 from qvqa.errors import InputError
+from qvqa.fermions.wanted import check_count, count_states
 
 _SUGGESTED_ORBITALS = 6  # a run of this size takes seconds to minutes
 
@@ -22,20 +24,9 @@ class Space:
     def active(self) -> slice:
         return slice(self.core, self.core + self.orbitals)
 
-    def count_states(self, multiplicity: int | None) -> int:
-        if multiplicity is None:
-            return count_determinants(self.orbitals, self.n_alpha, self.n_beta)
-        # Multiplets of spin S number the determinants with S_z = S, less those with S_z = S + 1.
-        electrons = self.n_alpha + self.n_beta
-        down = (electrons - multiplicity + 1) // 2
-        sizes = [
-            count_determinants(self.orbitals, electrons - n, n) if n >= 0 else 0 for n in (down, down - 1)
-        ]
-        return sizes[0] - sizes[1]
 
-
-def choose_space(config: Config, orbitals: int, electrons: int, unpaired: int, core: int = 0) -> Space:
-    """The space that the config asks for. `core` counts the orbitals that `frozen_core` would freeze."""
+def whole_space(orbitals: int, electrons: int, unpaired: int, frozen: int = 0) -> Space:
+    """All orbitals but the `frozen` lowest."""
     if electrons < max(unpaired, 1):
         raise InputError(
             "molecule: too few electrons lie outside the basis's core potential. "
@@ -48,20 +39,26 @@ def choose_space(config: Config, orbitals: int, electrons: int, unpaired: int, c
             f"molecule: {electrons} electrons with multiplicity {unpaired + 1} do not fit in {orbitals} "
             "orbitals. Use a larger basis, or change the charge or the multiplicity."
         )
-    frozen = core if config.molecule.frozen_core else 0
     if frozen > n_beta or frozen == n_alpha:
         raise InputError(
             "molecule.frozen_core: too few electrons are left outside the core. Set it to false."
         )
-    space = Space(frozen, orbitals - frozen, n_alpha - frozen, n_beta - frozen)
-    if asked := config.molecule.active_space:
-        space = _narrow(space, asked.electrons, asked.orbitals)
-    _check_size(space, config.backend.kind, sampled=config.backend.shots is not None)
-    _check_count(space, config)
-    return space
+    return Space(frozen, orbitals - frozen, n_alpha - frozen, n_beta - frozen)
 
 
-def _narrow(whole: Space, electrons: int, orbitals: int) -> Space:
+def narrowed(whole: Space, asked: ActiveSpace | None) -> Space:
+    """The size of an active space that gives its electrons and orbitals."""
+    if asked is None or asked.electrons is None:
+        return whole
+    if isinstance(asked.orbitals, tuple):
+        for number in asked.orbitals:
+            if not whole.core < number <= whole.active.stop:
+                raise InputError(
+                    f"molecule.active_space: there is no orbital {number} to make active. Those outside the "
+                    f"frozen core run from {whole.core + 1} to {whole.active.stop}; `qvqa orbitals` lists "
+                    "them."
+                )
+    electrons, orbitals = asked.electrons, asked.size
     available = whole.n_alpha + whole.n_beta
     if electrons > available:
         raise InputError(
@@ -77,7 +74,17 @@ def _narrow(whole: Space, electrons: int, orbitals: int) -> Space:
     return Space(whole.core + pairs, orbitals, whole.n_alpha - pairs, whole.n_beta - pairs)
 
 
-def _check_size(space: Space, kind: str, sampled: bool) -> None:
+def check_space(space: Space, config: Config) -> None:
+    """Refuses a space that is too large for the backend, or has too few states."""
+    check_size(space, config)
+    states = config.states
+    existing = sum(count_states([0] * space.orbitals, space.n_alpha, space.n_beta, states.multiplicity))
+    check_count(states, states.count, existing, space.n_alpha + space.n_beta, space.orbitals)
+
+
+def check_size(space: Space, config: Config) -> None:
+    """Refuses a space that is too large for the backend, and suggests a smaller one."""
+    kind, sampled = config.backend.kind, config.backend.shots is not None
     limit = exceeded_limit(kind, sampled, space.orbitals, space.n_alpha, space.n_beta)
     if limit is None:
         return
@@ -93,18 +100,3 @@ def _check_size(space: Space, kind: str, sampled: bool) -> None:
         f"molecule: {space.n_alpha + space.n_beta} electrons in {space.orbitals} orbitals are too large a "
         f"problem for the '{kind}' backend, whose limit is {limit}. {remedy}"
     )
-
-
-def _check_count(space: Space, config: Config) -> None:
-    states = config.states
-    existing = space.count_states(states.multiplicity)
-    if states.count > existing:
-        kind = "" if states.spin == "any" else f"{states.spin} "
-        lower = f"Set count = {existing}" if existing else "Choose another spin"
-        raise InputError(
-            f"states.count: {states.count} states are asked for, but only {existing} {kind}state(s) exist "
-            f"with {space.n_alpha + space.n_beta} electrons in {space.orbitals} orbitals. "
-            f"{lower}, or use a larger basis or active space."
-        )
-    if states.count > MAX_STATES:
-        raise InputError(f"states.count: {states.count} passes the limit of {MAX_STATES} states. Lower it.")

@@ -17,16 +17,20 @@ _OTHER_NAMES = {
     "n_states": "count",
     "num_states": "count",
     "nroots": "count",
+    "irrep": "symmetry",
+    "wfnsym": "symmetry",
     "freeze_core": "frozen_core",
 }
 _REMEDIES = {
     "spin": "Set molecule.multiplicity (2S+1), or spin under [states].",
     "step": "Give start, stop and the number of points, or a list of values, under [scan].",
-    "symmetry": "Symmetry is found from the geometry. To do without it, set method.spatial_symmetry = false.",
+    "symmetry": "Symmetry is found from the geometry. Choose an irrep under [states], or do without symmetry "
+    "with method.spatial_symmetry = false.",
 }
 _SPELLINGS = {
     "unit": dict.fromkeys(["a", "ang", "angstroms", "\u00e5", "\u00e5ngstr\u00f6m"], "angstrom")
-    | dict.fromkeys(["au", "a.u.", "bohrs"], "bohr")
+    | dict.fromkeys(["au", "a.u.", "bohrs"], "bohr"),
+    "orbitals": {"optimized": "optimised", "hf": "hartree-fock", "hartree_fock": "hartree-fock"},
 }
 
 
@@ -73,7 +77,7 @@ def _section(annotation: Any) -> type[BaseModel] | None:
 
 def _key_remedy(key: str, model: type[BaseModel]) -> str:
     key = _OTHER_NAMES.get(key, key)
-    if key in _REMEDIES:
+    if key in _REMEDIES and key not in model.model_fields:
         return _REMEDIES[key]
     if key not in model.model_fields:
         for name, field in Config.model_fields.items():

@@ -26,7 +26,7 @@ def check_electrons(electrons: int, config: Config, default_unpaired: int | None
 
 def _check_active_electrons(electrons: int, unpaired: int, config: Config) -> None:
     space = config.molecule.active_space
-    if space is None:
+    if space is None or space.electrons is None:
         return
     if not unpaired <= space.electrons <= electrons or (electrons - space.electrons) % 2:
         raise InputError(
@@ -34,7 +34,7 @@ def _check_active_electrons(electrons: int, unpaired: int, config: Config) -> No
             f"because the rest must be paired. Use an {'odd' if electrons % 2 else 'even'} number "
             f"from {unpaired or 2} to {electrons}."
         )
-    if (needed := (space.electrons + unpaired) // 2) > space.orbitals:
+    if (needed := (space.electrons + unpaired) // 2) > space.size:
         raise InputError(
             f"molecule.active_space: multiplicity {unpaired + 1} with {space.electrons} electrons "
             f"needs at least {needed} orbitals. Use more orbitals."

@@ -97,7 +97,7 @@ def _resolve(data: Mapping[str, Any], folder: Path, overrides: Iterable[str]) ->
     for override in overrides:
         change = _anchor_paths(tidy(_parse_override(override)), Path())
         _drop_replaced_source(tidied, change)
-        _merge(tidied, change)
+        _replace(tidied, change, depth=override.partition("=")[0].count(".") + 1)
     config = validate(tidied)
     for geometry in config.geometries()[:1]:
         check_electrons(sum(geometry.numbers) - config.molecule.charge, config)
@@ -136,9 +136,20 @@ def _drop_replaced_source(data: dict[str, Any], change: dict[str, Any]) -> None:
             old.pop(key, None)
 
 
-def _merge(data: dict[str, Any], change: dict[str, Any]) -> None:
+def _replace(data: dict[str, Any], change: dict[str, Any], depth: int) -> None:
+    """Sets the key that lies `depth` tables down. A table given there adds to one that holds settings."""
     for key, value in change.items():
-        if isinstance(value, dict) and isinstance(data.get(key), dict):
-            _merge(data[key], value)
+        old = data.get(key)
+        if (
+            isinstance(value, dict)
+            and isinstance(old, dict)
+            and (depth > 1 or not _is_whole(key, old, value))
+        ):
+            _replace(old, value, depth - 1)
         else:
             data[key] = value
+
+
+def _is_whole(key: str, old: dict[str, Any], new: dict[str, Any]) -> bool:
+    """Whether the new table is one choice, which the old one's entries would change."""
+    return key in ("basis", "orbitals", "symmetry") or "labels" in old | new

@@ -7,6 +7,7 @@ from typing import Literal, Self
 import numpy as np
 from pydantic import Field, PositiveInt, field_validator, model_validator
 
+from qvqa.config.active_space import ActiveSpace
 from qvqa.config.parsers.geometry import Geometry, parse_frames
 from qvqa.config.parsers.rows import Variable
 from qvqa.config.parsers.text import plain, read_text
@@ -21,21 +22,9 @@ def _line(atom: object) -> str:
     return " ".join(map(_line, parts)) if isinstance(parts, list | tuple) else str(parts)
 
 
-class ActiveSpace(Section):
-    electrons: PositiveInt
-    orbitals: PositiveInt
-
-    @model_validator(mode="after")
-    def _electrons_fit(self) -> Self:
-        if self.electrons > 2 * self.orbitals:
-            raise ValueError(
-                f"{self.electrons} electrons do not fit in {self.orbitals} orbitals. "
-                "Use more orbitals or fewer electrons."
-            )
-        return self
-
-
 class MoleculeConfig(Section):
+    """The molecule or its integrals, and the orbitals in which its states are sought."""
+
     atoms: str | None = None
     xyz: str | None = None
     fcidump: str | None = None
@@ -45,6 +34,7 @@ class MoleculeConfig(Section):
     multiplicity: PositiveInt | None = None  # None: the lowest possible, or what the FCIDUMP says
     frozen_core: bool = False
     active_space: ActiveSpace | None = None
+    orbitals: Literal["hartree-fock", "optimised"] = "hartree-fock"
 
     @field_validator("atoms", mode="before")
     @classmethod
@@ -69,6 +59,8 @@ class MoleculeConfig(Section):
             raise ValueError(f"{found}. Give exactly one of atoms, xyz and fcidump.")
         if self.fcidump is not None and self.frozen_core:
             raise ValueError("frozen_core needs atoms, and an FCIDUMP names none. Use active_space instead.")
+        if self.fcidump is not None and self.active_space and self.active_space.labels:
+            raise ValueError("active_space.labels needs atoms, and an FCIDUMP names none. List the orbitals.")
         if self.fcidump is not None and self.charge:
             raise ValueError("an FCIDUMP fixes the number of electrons. Remove charge, and edit its NELEC.")
         return self

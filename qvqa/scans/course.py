@@ -5,7 +5,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from qvqa.chemistry.build import Solution
+from qvqa.chemistry.active import Solution
 from qvqa.chemistry.series import build_series, series_warnings
 from qvqa.config import Config
 from qvqa.config.parsers.elements import SYMBOLS
@@ -115,7 +115,7 @@ def _variable(config: Config) -> str:
 
 
 def _jumps(stations: list[Station], variable: str) -> list[str]:
-    solved = [(station.value, station.solution.orbitals) for station in stations if station.solution]
+    solved = [(station.value, station.solution.orthogonal) for station in stations if station.solution]
     return [
         f"The active orbitals change character between {variable} = {first:g} and {second:g}, so the curves "
         "may jump there. Use a larger active space, or smaller steps."

@@ -8,7 +8,7 @@ from scipy.optimize import linear_sum_assignment
 
 from qvqa.arrays import Floats
 from qvqa.backends.builtin.exact import ExactBackend
-from qvqa.chemistry.build import Solution
+from qvqa.chemistry.active import Solution
 from qvqa.config.limits import MAX_DETERMINANTS
 from qvqa.result import Result
 from qvqa.variational.circuit import Trial
@@ -71,7 +71,7 @@ def _overlaps(earlier: Solved, later: Solved) -> Floats | float:
     bras, kets = _vectors(*earlier), _vectors(*later)
     if bras is None or kets is None:
         return 0.0
-    orbitals, system = earlier[0].orbitals.T @ later[0].orbitals, later[0].system
+    orbitals, system = earlier[0].orthogonal.T @ later[0].orthogonal, later[0].system
     up, down = (_string_overlaps(orbitals, electrons) for electrons in (system.n_alpha, system.n_beta))
     return np.tensordot(bras, down @ kets @ up.T, axes=((1, 2), (1, 2)))
 

@@ -2,23 +2,23 @@
 
 from pathlib import Path
 
+from qvqa.chemistry.active import Solution
 from qvqa.config import Config
-from qvqa.fermions.system import System
 from qvqa.result import Result
 from qvqa.running import run_system
 from qvqa.scans.result import added
 from qvqa.storage.files import save_result
 
 
-def solve_point(system: System, config: Config, previous: Result | None, out: Path | None) -> Result:
+def solve_point(solution: Solution, config: Config, previous: Result | None, out: Path | None) -> Result:
     """If a warm start does not converge, a cold one gets what is left of the budget. Both are counted."""
-    first = run_system(system, config, previous=previous, out=out, resume=True)
+    first = run_system(solution.system, config, previous=previous, out=out, resume=True)
     left = config.method.max_evaluations - first.evaluations.total
     is_paid_for = first.evaluations.shots or config.backend.max_jobs
     if first.converged or previous is None or is_paid_for or left < first.evaluations.total:
         return first
     config = config.model_copy(update={"method": config.method.model_copy(update={"max_evaluations": left})})
-    cold = run_system(system, config, out=out and out / "cold", resume=True)
+    cold = run_system(solution.system, config, out=out and out / "cold", resume=True)
     both = added([first.evaluations, cold.evaluations])
     result = (cold if cold.converged else first).model_copy(update={"evaluations": both})
     if cold.converged and out:

@@ -4,10 +4,10 @@ from typing import Any, Literal
 
 from pydantic import Field
 
-from qvqa.result import Evaluations, Record
+from qvqa.result import Evaluations, Frozen
 
 
-class CurveState(Record):
+class CurveState(Frozen):
     curve: str  # a running number and the symmetry, such as "2 1Ag"
     symmetry: str
     energy: float
@@ -17,7 +17,7 @@ class CurveState(Record):
     oscillator_strength: float | None
 
 
-class Point(Record):
+class Point(Frozen):
     value: float
     status: Literal["pending", "converged", "unconverged", "failed"] = "pending"
     started: bool = False
@@ -31,7 +31,7 @@ class Point(Record):
         return next((state for state in self.states if state.curve == curve), None)
 
 
-class ScanResult(Record):
+class ScanResult(Frozen):
     format_version: Literal[1] = 1
     converged: bool
     warnings: list[str]

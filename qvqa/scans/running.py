@@ -123,7 +123,7 @@ class _Runner:
         neighbour = next((i for i in reversed(range(first, index)) if stations[i].converged), None)
         previous = self.course.start_of(index, neighbour)
         out = point_folder(self.folder, index) if self.folder and self.workers_see_folder else None
-        return partial(solve_point, station.solution.system, station.config, previous, out)
+        return partial(solve_point, station.solution, station.config, previous, out)
 
     def _collect(self, index: int, future: Future[Result]) -> bool:
         """Notes the point's outcome, or says with False that it should be tried again."""

@@ -26,6 +26,7 @@ class Integrals:
     one_body: Floats
     packed: Floats  # each distinct (pq|rs) once
     constant: float
+    warnings: tuple[str, ...] = ()
 
     def two_body(self, p: Integers, q: Integers, r: Integers, s: Integers) -> Floats:
         """(pq|rs), broadcast over the indices."""

@@ -16,7 +16,7 @@ def obeys_symmetry(one_body: Floats, two_body: Floats, irreps: Integers) -> bool
     return bool(np.abs(forbidden).max(initial=0.0) <= SYMMETRY_TOLERANCE)
 
 
-def purified(system: System) -> System:
+def symmetrised(system: System) -> System:
     """With rounding error removed from the integrals that symmetry forbids."""
     pairs = system.orbital_irreps[:, None] ^ system.orbital_irreps
     return replace(
