@@ -1,4 +1,7 @@
-"""Pictures of a result. Figures are made without pyplot, so a caller's backend and windows are untouched."""
+"""Pictures of a result. Figures are made without pyplot, so a caller's backend and windows are untouched.
+
+Matplotlib's layout engine and its mathematical text would take longer than a small run, so neither is used.
+"""
 
 import io
 import re
@@ -6,11 +9,12 @@ from pathlib import Path
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
-from matplotlib.ticker import LogFormatterSciNotation, MaxNLocator
+from matplotlib.ticker import MaxNLocator, NullLocator
 
 from qvqa.arrays import Floats
-from qvqa.result import CHEMICAL_ACCURACY, Result
+from qvqa.result import CHEMICAL_ACCURACY, EV_PER_HARTREE, Result
 from qvqa.scans.result import ScanResult
 from qvqa.storage import write_atomically
 
@@ -19,6 +23,7 @@ _TOUCHING = 0.012  # of a level diagram's height
 _DEGENERATE_EV = 0.01
 _DARK = 1e-4  # an oscillator strength below this is drawn as forbidden
 _FLOOR = 1e-7  # hartree; where the logarithmic axis ends
+_RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 
 def draw_result(result: Result, folder: Path) -> list[Path]:
@@ -31,9 +36,8 @@ def draw_result(result: Result, folder: Path) -> list[Path]:
 
 
 def draw_scan(scan: ScanResult, folder: Path) -> Path:
-    figure, axes = _figure(
-        f"{scan.variable} ({scan.unit})" if scan.unit else scan.variable, "Energy (hartree)", scan.converged
-    )
+    x_label = f"{scan.variable} ({scan.unit})" if scan.unit else scan.variable
+    figure, axes = _figure(x_label, "Energy (hartree)", scan)
     points = sorted(scan.points, key=lambda point: point.value)
     values = [point.value for point in points]
     for number, curve in enumerate(scan.curves):
@@ -42,6 +46,9 @@ def draw_scan(scan: ScanResult, folder: Path) -> Path:
         errors = np.array([state.energy_std if state else 0.0 for state in states])
         style = {"color": f"C{number}", "marker": "o", "markersize": 4, "label": _term(curve)}
         axes.errorbar(values, energies, errors if errors.any() else None, **style)  # type: ignore[arg-type]
+        corrected = [getattr(state, "corrected_energy", None) or np.nan for state in states]
+        if not np.isnan(corrected).all():
+            axes.plot(values, corrected, "--", color=f"C{number}", label=f"{_term(curve)}, NEVPT2")
     exact = [(p.value, s.exact_energy) for p in points for s in p.states if s.exact_energy is not None]
     doubtful = [(p.value, s.energy) for p in points for s in p.states if p.status == "unconverged"]
     for marks, marker, colour, label in (
@@ -61,39 +68,54 @@ def draw_scan(scan: ScanResult, folder: Path) -> Path:
 
 
 def _saved(figure: Figure, path: Path) -> Path:
+    _fit_margins(figure)
     picture = io.BytesIO()
     figure.savefig(picture, format="png")
     write_atomically(path, picture.getvalue())
     return path
 
 
-def _figure(x_label: str, y_label: str, converged: bool) -> tuple[Figure, Axes]:
-    figure = Figure(figsize=(6.4, 4.0), dpi=120, layout="constrained")
+def _fit_margins(figure: Figure) -> None:
+    """Leaves room, in inches, for the labels and the legend."""
+    (axes,), (width, height) = figure.axes, figure.get_size_inches()
+    left = 0.45 + 0.09 * max(len(label.get_text()) for label in axes.get_yticklabels())
+    right = 0.25 + sum(legend.get_window_extent().width for legend in figure.legends) / figure.dpi
+    if (missing := left + right + 3.5 - width) > 0:
+        figure.set_figwidth(width := width + missing)
+    figure.subplots_adjust(left / width, 0.52 / height, 1 - right / width, 1 - 0.32 / height)
+
+
+def _figure(x_label: str, y_label: str, result: Result | ScanResult) -> tuple[Figure, Axes]:
+    figure = FigureCanvasAgg(Figure(figsize=(6.4, 4.0), dpi=120, layout="none")).figure
     axes = figure.add_subplot(xlabel=x_label, ylabel=y_label)
     axes.spines[["top", "right"]].set_visible(False)
     axes.ticklabel_format(useOffset=False)
-    if not converged:
+    if not result.converged:
         axes.set_title("Not converged", color="red")
+    if (result.config.get("molecule") or {}).get("orbitals") == "optimised":
+        axes.set_title("optimised orbitals", loc="right", fontsize="medium", color="0.4")
     return figure, axes
 
 
 def _legend(figure: Figure) -> None:
     if entries := len(figure.axes[0].get_legend_handles_labels()[0]):
-        figure.legend(loc="outside right upper", frameon=False, ncols=1 + entries // 17)
+        figure.legend(loc="upper right", frameon=False, ncols=1 + entries // 17)
 
 
 def _term(label: str) -> str:
-    """'2 3B1u' as a term symbol, with the multiplicity raised and the irrep's suffix lowered."""
-    match = re.fullmatch(r"(\d+ )?(\d+)([A-Z]|\(\d\)|\?)(['\"]?)(\w*)", label)
-    if not match:
-        return label.replace("$", "")
-    number, multiplicity, letter, prime, suffix = match.groups("")
-    tail = prime.replace('"', "''") + (f"_{{{suffix}}}" if suffix else "")
-    return rf"{number}$^{{{multiplicity}}}\mathrm{{{letter}{tail}}}$"
+    """'2 3B1u' as a term symbol, with the multiplicity raised."""
+    raised = re.sub(r"^(\d+ )?(\d+)(?=[^\d ])", lambda m: (m[1] or "") + m[2].translate(_RAISED), label)
+    return raised.replace("$", "")
+
+
+def _corrected_excitations(result: Result) -> Floats | None:
+    """In eV, if every state has a corrected energy."""
+    energies = np.array([state.corrected_energy for state in result.states], dtype=np.float64)
+    return None if np.isnan(energies).any() else (energies - energies[0]) * EV_PER_HARTREE
 
 
 def _levels(result: Result) -> Figure:
-    figure, axes = _figure("", "Energy (hartree)", result.converged)
+    figure, axes = _figure("", "Energy (hartree)", result)
     figure.set_figheight(max(figure.get_figheight(), 0.24 * len(result.states)))
     energies = np.array([state.energy for state in result.states])
     exact = [state.exact_energy for state in result.states if state.exact_energy is not None]
@@ -101,11 +123,13 @@ def _levels(result: Result) -> Figure:
     span = max(high - low, 0.01)
     heights = _spread(energies, span * min(0.06, 1 / len(energies)))
     bars = _side_by_side(energies, _TOUCHING * span)
+    corrected = _corrected_excitations(result)
     for number, (state, height, bar) in enumerate(zip(result.states, heights, bars, strict=True)):
         colour, energy, std = f"C{number}", state.energy, state.energy_std
         axes.plot(bar, [energy] * 2, color=colour, linewidth=2)
         axes.fill_between(bar, energy - std, energy + std, color=colour, alpha=0.25, linewidth=0)
         label = f"{_term(state.symmetry)}  {state.excitation_energy_ev:.2f} eV"
+        label += "" if corrected is None else f" ({corrected[number]:.2f})"
         axes.text(-0.2, height, label, color=colour, ha="right", va="center")
         axes.plot([-0.17, -0.03], [height, energy], color=colour, linewidth=0.5)
         if state.exact_energy is not None:
@@ -117,7 +141,9 @@ def _levels(result: Result) -> Figure:
     for energy, bar in zip(exact, _side_by_side(np.array(exact), _TOUCHING * span), strict=True):
         axes.plot(1.3 + bar, [energy] * 2, color="0.2", linewidth=2)
     axes.set_xticks(*(([0.5, 1.8], ["variational", "exact"]) if exact else ([0.5], ["variational"])))
-    axes.set_xlim(-1.3, 3.5 if exact else 1.5)
+    axes.set_xlim(-1.3 if corrected is None else -2.1, 3.5 if exact else 1.5)
+    if corrected is not None:
+        axes.set_xlabel("In brackets: excitation energies with NEVPT2")
     middle, margin = (low + high) / 2, 0.07 * span
     axes.set_ylim(min(middle - span / 2, heights[0]) - margin, max(middle + span / 2, heights[-1]) + margin)
     return figure
@@ -140,7 +166,7 @@ def _spread(positions: Floats, gap: float) -> Floats:
 def _convergence(result: Result) -> Figure:
     graded = all(state.exact_energy is not None for state in result.states)
     y_label = f"Distance from the {'exact' if graded else 'final'} energy (hartree)"
-    figure, axes = _figure("Element evaluations", y_label, result.converged)
+    figure, axes = _figure("Element evaluations", y_label, result)
     for number, state in enumerate(result.states):
         target = state.exact_energy if graded and state.exact_energy is not None else state.energy
         moments = [(m.evaluations, m.energies[number]) for m in result.history if len(m.energies) > number]
@@ -154,22 +180,41 @@ def _convergence(result: Result) -> Figure:
         )
     axes.axhline(CHEMICAL_ACCURACY, color="0.4", linestyle="--", linewidth=1, label="1.6 mHa")
     axes.set_yscale("log")
-    powers = LogFormatterSciNotation()
-    powers.set_axis(axes.yaxis)
-    axes.yaxis.set_major_formatter(lambda y, _: ("\u2264" if np.isclose(y / _FLOOR, 1) else "") + powers(y))
+    low, high = axes.get_ylim()
+    axes.set_ylim(min(low, 1e-4), max(high, 1e-2))  # so that there are powers of ten to label
+    axes.yaxis.set_major_formatter(lambda y, _: _power_of_ten(y))
+    axes.yaxis.set_minor_locator(NullLocator())
     axes.set_xlim(left=0)
     axes.xaxis.set_major_locator(MaxNLocator(6, integer=True))
     _legend(figure)
     return figure
 
 
+def _power_of_ten(value: float) -> str:
+    bound = "\u2264" if np.isclose(value / _FLOOR, 1) else ""
+    return f"{bound}10{str(round(np.log10(value))).translate(_RAISED)}"
+
+
 def _spectrum(result: Result) -> Figure:
-    figure, axes = _figure("Excitation energy (eV)", "Oscillator strength", result.converged)
-    states = [state for state in result.states if state.oscillator_strength is not None]
-    centres = np.array([state.excitation_energy_ev for state in states])
+    figure, axes = _figure("Excitation energy (eV)", "Oscillator strength", result)
+    plain, corrected = (
+        np.array([s.excitation_energy_ev for s in result.states]),
+        _corrected_excitations(result),
+    )
+    energies = plain if corrected is None else corrected
+    shown = [
+        k for k in np.argsort(energies, kind="stable") if result.states[k].oscillator_strength is not None
+    ]
+    states, centres, plain = [result.states[k] for k in shown], energies[shown], plain[shown]
     strengths = np.array([state.oscillator_strength for state in states])
-    grid = np.linspace(max(centres.min() - 2, 0), centres.max() + 2, 1500)
-    curve = strengths @ np.exp(-0.5 * ((grid - centres[:, None]) / _LINE_WIDTH_EV) ** 2)
+    grid = np.linspace(max(min(*centres, *plain) - 2, 0), max(*centres, *plain) + 2, 1500)
+    curve, uncorrected = (
+        strengths @ np.exp(-0.5 * ((grid - lines[:, None]) / _LINE_WIDTH_EV) ** 2)
+        for lines in (centres, plain)
+    )
+    if corrected is not None:
+        axes.set_xlabel("Excitation energy with NEVPT2 (eV)")
+        axes.plot(grid, uncorrected, color="0.7", linewidth=1, label="uncorrected")
     if (dark := centres[strengths < _DARK]).size:
         axes.plot(dark, 0 * dark, "o", color="0.4", fillstyle="none", clip_on=False, label="forbidden")
     if len(dark) == len(states):
@@ -181,7 +226,7 @@ def _spectrum(result: Result) -> Figure:
         # The lines of a degenerate level stand on each other, as their intensities add.
         same = np.tril(abs(centres[:, None] - centres) < _DEGENERATE_EV)
         axes.vlines(centres, 0, same @ strengths, color="C0")
-        top = curve.max()
+        top = max(curve.max(), uncorrected.max())
     gap = (grid[-1] - grid[0]) * min(0.05, 1 / len(states))
     places = _spread(centres, gap)
     for state, place, centre in zip(states, places, centres, strict=True):
