@@ -5,7 +5,8 @@ Qiskit Nature. A determinant is an integer whose bit k says that spin orbital k 
 of creation operators in ascending order from left to right, which makes it the Jordan-Wigner basis state.
 """
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -27,6 +28,14 @@ class Rotation(NamedTuple):
     parameter: int
     factor: float = 1.0
 
+    @property
+    def moved(self) -> int:
+        """The spin orbitals whose occupation it changes, as a bit mask."""
+        bits = 0
+        for bit in self.source + self.target:
+            bits ^= 1 << bit
+        return bits
+
 
 @dataclass(frozen=True)
 class Ansatz:
@@ -46,9 +55,22 @@ class Ansatz:
 
     def fourier_series(self) -> list[tuple[float, int]]:
         factors: list[list[float]] = [[] for _ in range(self.n_parameters)]
+        previous = None
         for rotation in self.rotations:
-            factors[rotation.parameter].append(abs(rotation.factor))
+            if previous is not None and _are_coupled(previous, rotation):
+                previous = None
+            else:
+                factors[rotation.parameter].append(abs(rotation.factor))
+                previous = rotation
         return [(min(own), round(2 * sum(own) / min(own))) for own in factors]
+
+    def keeping(self, kept: Sequence[int]) -> "Ansatz":
+        """The ansatz with only these angles, numbered in this order."""
+        numbers = {old: new for new, old in enumerate(kept)}
+        rotations = (
+            r._replace(parameter=numbers[r.parameter]) for r in self.rotations if r.parameter in numbers
+        )
+        return replace(self, rotations=tuple(rotations))
 
     @cached_property
     def _hash(self) -> int:
@@ -57,6 +79,16 @@ class Ansatz:
     def __hash__(self) -> int:
         # Backends look an ansatz up at every evaluation, and a tuple's hash is not cached.
         return self._hash
+
+
+def _are_coupled(first: Rotation, second: Rotation) -> bool:
+    """Whether they are a coupled exchange: its two doubles never move the same determinant."""
+    return (
+        (first.parameter, abs(first.factor), first.moved)
+        == (second.parameter, abs(second.factor), second.moved)
+        and first.moved.bit_count() == 4
+        and set(first.source) not in (set(second.source), set(second.target))
+    )
 
 
 def split_terms(terms: tuple[tuple[int, float], ...]) -> tuple[Integers, Floats]:

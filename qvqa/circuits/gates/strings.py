@@ -84,7 +84,7 @@ class _Search:
 
     def __init__(self, block: Sequence[Rotation], table: Table, encoding: Encoding) -> None:
         self._table, self._minus = table, 1 << encoding.n_qubits
-        moved = mask(block[0].source) ^ mask(block[0].target)
+        moved = block[0].moved
         self._flipped = encoding.encode(moved)
         spectators = {mask(rotation.source) & mask(rotation.target) for rotation in block} - {0}
         textbook = [*map(mask, combinations(occupied(moved), 2)), *sorted(spectators)]

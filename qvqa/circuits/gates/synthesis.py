@@ -1,9 +1,12 @@
 """The gates of a whole ansatz. They prepare its state from |0...0>, and are right on no other input."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from functools import lru_cache, reduce
+from functools import lru_cache, partial, reduce
 
+import numpy as np
+
+from qvqa.arrays import Floats
 from qvqa.circuits.encoding import Encoding, make_encoding
 from qvqa.circuits.gates.blocks import block_gates
 from qvqa.circuits.gates.reachable import Reachable
@@ -39,33 +42,52 @@ def ansatz_gates(ansatz: Ansatz, encoding: Encoding) -> list[Gate]:
 
 def two_qubit_gates(ansatz: Ansatz, encoding: Encoding | None = None) -> int:
     """The CNOTs of its circuit where all qubits are coupled; by default under Jordan-Wigner."""
-    return _synthesise(ansatz, encoding or make_encoding(ansatz.n_orbitals, "jordan-wigner")).two_qubit_gates
+    return _synthesise(ansatz, encoding or _jordan_wigner(ansatz)).two_qubit_gates
+
+
+def added_gates(ansatz: Ansatz, generators: Iterable[Sequence[Rotation]]) -> list[int]:
+    """The CNOTs that each generator would add after the ansatz, without joining its last rotations."""
+    prefix = _synthesise(ansatz, _jordan_wigner(ansatz))
+    return [
+        reduce(partial(_extend, ansatz.fermionic), _blocks(generator), prefix).two_qubit_gates
+        - prefix.two_qubit_gates
+        for generator in generators
+    ]
+
+
+def gates_by_angle(ansatz: Ansatz) -> Floats:
+    """Each angle's share of the CNOTs that follow the reference. A block's rotations share alike."""
+    shares, prefix = np.zeros(ansatz.n_parameters), _start(_jordan_wigner(ansatz), ansatz.reference)
+    for block in _blocks(ansatz.rotations):
+        before, prefix = prefix.two_qubit_gates, _extend(ansatz.fermionic, prefix, block)
+        for rotation in block:
+            shares[rotation.parameter] += (prefix.two_qubit_gates - before) / len(block)
+    return shares
+
+
+def _jordan_wigner(ansatz: Ansatz) -> Encoding:
+    return make_encoding(ansatz.n_orbitals, "jordan-wigner")
 
 
 def _synthesise(ansatz: Ansatz, encoding: Encoding) -> _Prefix:
-    prefix = _start(encoding, ansatz.reference)
-    for block in _blocks(ansatz.rotations):
-        prefix = _extend(prefix, tuple(block), ansatz.fermionic)
-    return prefix
+    start = _start(encoding, ansatz.reference)
+    return reduce(partial(_extend, ansatz.fermionic), _blocks(ansatz.rotations), start)
 
 
-def _blocks(rotations: Iterable[Rotation]) -> list[list[Rotation]]:
+def _blocks(rotations: Iterable[Rotation]) -> list[tuple[Rotation, ...]]:
     """Rotations that move the same spin orbitals commute. They join, across any that act elsewhere."""
-    blocks: list[list[Rotation]] = []
-    moved: list[int] = []
+    blocks: list[tuple[Rotation, ...]] = []
     involved: list[int] = []
     for rotation in rotations:
-        source, target = mask(rotation.source), mask(rotation.target)
-        position = len(blocks) - 1
-        while position >= 0 and not involved[position] & (source | target):
+        own, position = mask(rotation.source) | mask(rotation.target), len(blocks) - 1
+        while position >= 0 and not involved[position] & own:
             position -= 1
-        if position >= 0 and moved[position] == source ^ target:
-            blocks[position].append(rotation)
-            involved[position] |= source | target
+        if position >= 0 and blocks[position][0].moved == rotation.moved:
+            blocks[position] += (rotation,)
+            involved[position] |= own
         else:
-            blocks.append([rotation])
-            moved.append(source ^ target)
-            involved.append(source | target)
+            blocks.append((rotation,))
+            involved.append(own)
     return blocks
 
 
@@ -77,14 +99,14 @@ def _start(encoding: Encoding, reference: tuple[tuple[int, float], ...]) -> _Pre
 
 
 @lru_cache(maxsize=4096)
-def _extend(prefix: _Prefix, block: tuple[Rotation, ...], fermionic: bool) -> _Prefix:
+def _extend(fermionic: bool, prefix: _Prefix, block: tuple[Rotation, ...]) -> _Prefix:
     encoding = prefix.reachable.encoding
     reachable = reduce(Reachable.after, block, prefix.reachable)
     involved = mask(tuple({bit for rotation in block for bit in rotation.source + rotation.target}))
     angles = block_strings(block, fermionic, reachable.table(involved), encoding)
     if not angles:
         return prefix
-    flipped = encoding.encode(mask(block[0].source) ^ mask(block[0].target))
+    flipped = encoding.encode(block[0].moved)
     gates = list(prefix.open)
     for gate in block_gates(flipped, angles, prefix.reachable.fixed_qubits, prefix.open):
         append(gates, gate)
