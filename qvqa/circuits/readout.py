@@ -9,7 +9,7 @@ from qiskit.quantum_info import PauliList, SparsePauliOp
 
 from qvqa.arrays import Floats, Integers
 from qvqa.circuits.operators import bit_rows, simplified
-from qvqa.circuits.plans.plan import Plan
+from qvqa.circuits.plans.plan import Plan, shares_for
 from qvqa.circuits.plans.splitting import split_plan
 from qvqa.variational.queries import Estimate
 
@@ -46,10 +46,15 @@ class Readout:
     def n_bases(self) -> int:
         return len(self.bases)
 
-    @property
+    @cached_property
     def shares(self) -> Floats:
         """The fraction of the shots that each basis should get."""
-        return self._plan.shares
+        return shares_for(self._plan.deviations) if self.n_bases else np.zeros(0)
+
+    @property
+    def variance(self) -> float:
+        """That of one shot, as the plan expects it before anything is measured."""
+        return float(np.sum(self._plan.deviations**2 / self.shares))
 
     def allot(self, total: int) -> Integers:
         """Splits shots, or blocks of them, among the bases: one each, and the rest by their shares."""
@@ -103,7 +108,7 @@ class AllZeros(Readout):
 
     def __init__(self, n_qubits: int) -> None:
         self.n_qubits = n_qubits
-        self._plan = Plan(0.0, np.zeros((1, n_qubits), dtype=np.int64), [], np.ones(1))
+        self._plan = Plan(0.0, np.zeros((1, n_qubits), dtype=np.int64), [], np.full(1, 0.5))
 
     @cached_property
     def operator(self) -> SparsePauliOp:

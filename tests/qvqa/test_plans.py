@@ -106,6 +106,7 @@ def test_a_plan_needs_far_fewer_shots_than_equal_shares_of_disjoint_groups(name,
     images = [group.to_matrix(sparse=True) @ ground for group in readout.operator.group_commuting(True)]
     plain = len(images) * sum(np.vdot(image, image) - (ground @ image) ** 2 for image in images).real
     assert gain * variance(readout, ground) < plain
+    assert 0.8 < readout.variance / variance(readout, ground) < 2.5
 
 
 def test_planning_never_lists_the_basis_states_of_a_wide_register():
@@ -116,7 +117,7 @@ def test_planning_never_lists_the_basis_states_of_a_wide_register():
     assert sorted(plan.bases[:, 0]) == [0, 1, 2]
     np.testing.assert_allclose([weights for _, weights in plan.parts], np.ones((3, n - 1)))
     # The guide is almost an eigenstate of the ZZ terms.
-    assert plan.shares[plan.bases[:, 0] == 0] < 0.2
+    assert plan.deviations[plan.bases[:, 0] == 0] < 0.2 * plan.deviations.sum()
 
 
 def test_a_plan_follows_from_the_reference_and_not_from_the_angles_or_earlier_queries():

@@ -16,7 +16,7 @@ from scipy import linalg
 
 from qvqa.arrays import Floats, Integers
 from qvqa.circuits.guide import SparseState
-from qvqa.circuits.plans.plan import Plan, Strings, covering_bases, shares_for
+from qvqa.circuits.plans.plan import Plan, Strings, covering_bases
 
 WIDEST_FITTED = 6  # qubits
 _TURNS = np.array([np.eye(2), [[1, 1], [1, -1]], [[1, -1j], [1, 1j]]]) / np.sqrt([1, 2, 2])[:, None, None]
@@ -65,7 +65,7 @@ def fitted_plan(operator: SparsePauliOp, guide: SparseState, sector: Integers) -
         offset + scale * solution.constant + float(weights[:, 0].sum()),
         solution.chosen[:, None] // digits % 3,
         [(own, row[own]) for own, row in zip(masks, weights, strict=True)],
-        shares_for(solution.deviations),
+        scale * solution.deviations,
     )
 
 

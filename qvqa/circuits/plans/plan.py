@@ -19,7 +19,7 @@ class Plan(NamedTuple):
     constant: float
     bases: Integers  # for each basis and qubit: 0 to measure Z, 1 for X and 2 for Y
     parts: list[Part]
-    shares: Floats  # of the shots
+    deviations: Floats  # of one shot in each basis, as far as the guide can tell
 
 
 class Strings(NamedTuple):

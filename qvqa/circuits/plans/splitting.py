@@ -35,13 +35,13 @@ def split_plan(
     strings, free = _with_shifts(own, [Strings.of(shift) for shift in shifts], bases)
     served = _served(strings, bases)
     covariances = [_covariance(strings.x[terms], strings.z[terms], guide) for terms in served]
-    weights, shares = _least_variance(strings.weights, free, served, covariances)
+    weights, deviations = _least_variance(strings.weights, free, served, covariances)
     if guide is not None:
         # The shift that was chosen vanishes on a determinant of the guide, which fixes its constant.
         added = np.bincount(np.concatenate(served), np.concatenate(weights)) - strings.weights
         constant -= float(added @ ((strings.x == 0) * parities(strings.z & guide.states[0])))
     parts = [((strings.x | strings.z)[terms], part) for terms, part in zip(served, weights, strict=True)]
-    return Plan(constant, bases, parts, shares)
+    return Plan(constant, bases, parts, deviations)
 
 
 def _seen(strings: Strings, basis: Integers) -> Integers:
@@ -91,7 +91,7 @@ def _covariance(x: Integers, z: Integers, guide: SparseState | None) -> Floats:
 def _least_variance(
     wanted: Floats, free: Floats, served: list[Integers], covariances: list[Floats]
 ) -> tuple[list[Floats], Floats]:
-    """Each basis's weights and its share, improved in turn."""
+    """Each basis's weights and standard deviation. The weights and the shares are improved in turn."""
     terms, sizes = np.concatenate(served), [len(each) for each in served]
     owners = np.repeat(np.arange(len(served)), sizes)
     covariance = sparse.block_diag(covariances, format="csr")
@@ -119,5 +119,6 @@ def _least_variance(
         # However roughly that was solved, handing out what is missing leaves no bias.
         missing = fixed(wanted - np.bincount(terms, weights))
         weights += shares[owners] * (missing / np.bincount(terms, shares[owners]))[terms]
-        shares = shares_for(np.sqrt(np.bincount(owners, weights * (covariance @ weights))))
-    return np.split(weights, np.cumsum(sizes)[:-1]), shares
+        deviations = np.sqrt(np.bincount(owners, weights * (covariance @ weights)))
+        shares = shares_for(deviations)
+    return np.split(weights, np.cumsum(sizes)[:-1]), deviations
