@@ -8,12 +8,11 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from qvqa.building import build_objective
     from qvqa.config import Config, load_config
     from qvqa.cost import CostEstimate, estimate
     from qvqa.errors import InputError, RunError
     from qvqa.result import Result, State
-    from qvqa.running import run
+    from qvqa.running import build_objective, run
     from qvqa.scans.result import ScanResult
     from qvqa.scans.running import scan
     from qvqa.storage import load_result
@@ -45,7 +44,7 @@ _HOMES = {
     "RunError": "errors",
     "ScanResult": "scans.result",
     "State": "result",
-    "build_objective": "building",
+    "build_objective": "running",
     "estimate": "cost",
     "load_config": "config",
     "load_result": "storage",

@@ -1,18 +1,21 @@
 """What a run would take, worked out without submitting anything."""
 
+import logging
 from typing import TYPE_CHECKING
 
 from qvqa.backends.connection import Connection
 from qvqa.backends.factory import connect
 from qvqa.budget.ledger import Ledger
-from qvqa.chemistry import build_system
-from qvqa.config import Config, ConfigSource, load_config
-from qvqa.fermions.system import System
-from qvqa.method import first_objective
-from qvqa.result import Record
-from qvqa.spending import first_budget
+from qvqa.budget.limits import Tariff, device_minutes
+from qvqa.config import ConfigSource, load_config
+from qvqa.errors import InputError
+from qvqa.frozen import Frozen
+from qvqa.method import stages
+from qvqa.method.plan import Plan, make_plan
+from qvqa.method.search import Search
+from qvqa.result import Result
 from qvqa.variational.objective import Objective
-from qvqa.variational.queries import Query
+from qvqa.variational.queries import Expectation, Query
 
 if TYPE_CHECKING:
     from qiskit import QuantumCircuit
@@ -20,7 +23,10 @@ if TYPE_CHECKING:
 _LEAST_FIDELITY = 0.9  # a gate error moves an energy by about a hartree, far beyond what mitigation undoes
 
 
-class CostEstimate(Record):
+logger = logging.getLogger(__name__)
+
+
+class CostEstimate(Frozen):
     """Of the objective that a run starts from. The default method adds layers and states as it goes."""
 
     kind: str
@@ -41,19 +47,21 @@ class CostEstimate(Record):
 
 def estimate(config: ConfigSource) -> CostEstimate:
     """The size of a run's circuits and its budget. For kind = "ibm" this reads the device's calibration."""
+    from qvqa.chemistry import build_system
     from qvqa.circuits.compiler import Compiler
     from qvqa.circuits.problem import QubitProblem
 
     loaded = load_config(config)
     settings, system = loaded.backend, build_system(loaded)
     connection = connect(system, loaded, Ledger())
-    objective = first_objective(system, loaded, connection.backend)
+    plan = make_plan(system, loaded, connection.backend, tariff_of(connection))
+    objective = stages.whole_objective(plan, search := stages.first_states(plan))
     queries, problem = _queries(objective), QubitProblem(system, settings.mapping)
     bare = Compiler(problem, None, turned=connection.backend.noisy, measured=True)
     build = connection.experiment or bare.experiment
     noisy = connection.backend.noisy
     circuits = [build(query).circuit if noisy else bare.circuit(query) for query in queries]
-    budget, fidelity = first_budget(system, loaded, connection), _fidelity(circuits, connection)
+    budget, fidelity = stages.first_budget(plan, search), _fidelity(circuits, connection)
     return CostEstimate(
         kind=settings.kind,
         device=connection.device,
@@ -65,18 +73,68 @@ def estimate(config: ConfigSource) -> CostEstimate:
         depth=max(circuit.depth() for circuit in circuits),
         circuits_per_step=sum(build(query).readout.n_bases for query in queries) if noisy else len(queries),
         shots_per_step=sum(map(connection.backend.shots, queries)),
-        max_shots=budget.shots,
-        max_jobs=budget.jobs,
+        max_shots=budget.max_shots,
+        max_jobs=budget.max_jobs,
         fidelity=fidelity,
         warnings=[*system.warnings, *_too_deep(fidelity, connection)],
     )
 
 
-def depth_warnings(system: System, config: Config, connection: Connection) -> list[str]:
+def tariff_of(connection: Connection) -> Tariff:
+    return Tariff(connection.hardware, connection.jobs_per_batch, connection.shots_per_job)
+
+
+def check_before_start(plan: Plan, search: Search, connection: Connection, ledger: Ledger) -> list[str]:
+    """Refuses a budget beyond the account's quota, and warns of circuits that are too deep."""
+    if (seconds := connection.quota()) is not None:
+        budget = ledger.budget
+        minutes = budget.max_minutes or device_minutes(budget.max_jobs or 0, budget.max_shots or 0)
+        if (needed := minutes - device_minutes(ledger.jobs, ledger.shots)) > seconds / 60:
+            raise InputError(
+                f"The run may take {needed:.1f} minutes of device time, but the account has "
+                f"{seconds / 60:.1f} left. Set backend.max_minutes below that."
+            )
     if connection.experiment is None or connection.error_rate is None:
         return []
-    queries = _queries(first_objective(system, config, connection.backend))
-    return _too_deep(_fidelity([connection.experiment(q).circuit for q in queries], connection), connection)
+    queries = _queries(stages.whole_objective(plan, stages.first_states(plan)))
+    warnings = _too_deep(
+        _fidelity([connection.experiment(q).circuit for q in queries], connection), connection
+    )
+    for warning in warnings:
+        logger.warning(warning)
+    return warnings
+
+
+def with_costs(
+    result: Result, search: Search, connection: Connection, ledger: Ledger, warnings: list[str]
+) -> Result:
+    """The result with what only the backend knows: its device, its circuits' gates and the true counts."""
+    from qvqa.circuits.gates import two_qubit_gates
+
+    spent = result.evaluations
+    if connection.backend.noisy:
+        # The method counts what it planned, without failed jobs and with a bound on calibration.
+        jobs, shots = (ledger.jobs, ledger.shots) if ledger.jobs else (spent.batches, spent.shots)
+        spent = spent.model_copy(update={"shots": shots, "minutes": device_minutes(jobs, shots)})
+    states = []
+    for state in result.states:
+        gates = connection.two_qubit_gates(Expectation(search.states[state.label].trial))
+        states.append(
+            state.model_copy(
+                update={"two_qubit_gates": two_qubit_gates(state.ansatz) if gates is None else gates}
+            )
+        )
+    backend = result.config["backend"]
+    if backend["kind"] in ("aer", "fake", "ibm"):
+        backend = backend | {"device": connection.device}
+    return result.model_copy(
+        update={
+            "states": states,
+            "evaluations": spent,
+            "config": result.config | {"backend": backend},
+            "warnings": result.warnings + warnings,
+        }
+    )
 
 
 def _queries(objective: Objective) -> list[Query]:

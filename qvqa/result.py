@@ -96,7 +96,7 @@ class Result(Frozen):
     for no action. In a notebook a result shows as a table.
     """
 
-    format_version: Literal[1, 2] = 1
+    format_version: Literal[1, 2] = 2
     converged: bool
     warnings: list[str]
     notes: list[str] = []

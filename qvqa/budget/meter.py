@@ -1,31 +1,35 @@
 """Counts everything that is measured, and refuses what the budget cannot pay for."""
 
-import math
 from collections import Counter
 from collections.abc import Hashable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import NamedTuple
 
+from qvqa.budget.limits import Budget, Cost, key_of
+from qvqa.counts import NO_EVALUATIONS, Evaluations
 from qvqa.errors import BudgetSpentError
-from qvqa.result import Evaluations
 from qvqa.variational.queries import Backend, Estimate, Query
 
+__all__ = ["Cost", "Meter"]
 
-class Cost(NamedTuple):
-    evaluations: float = math.inf
-    shots: float = math.inf
-    batches: float = math.inf
-
-
-_LIMITING_KEYS = ("method.max_evaluations", "backend.max_shots", "backend.max_jobs")
+_KEYS = tuple(map(key_of, Budget._fields[:3]))
 
 
 class Meter:
-    def __init__(self, backend: Backend, limit: Cost) -> None:
-        self.backend = backend
-        self.spent = Cost(0, 0, 0)
+    """Counts on from `before` and `by_element`. `keys` are the config's names for the fields of `limit`."""
+
+    def __init__(
+        self,
+        backend: Backend,
+        limit: Cost,
+        before: Evaluations = NO_EVALUATIONS,
+        by_element: dict[str, int] | None = None,
+        keys: Sequence[str] = _KEYS,
+    ) -> None:
+        self.backend, self.keys = backend, keys
+        self.spent = Cost(before.total, before.shots, before.batches)
+        self.analytic_gradients = before.analytic_gradients
+        self.by_element = Counter(by_element)
         self._ceiling = limit
-        self._counts: Counter[Hashable] = Counter()
 
     @property
     def remaining(self) -> Cost:
@@ -34,8 +38,13 @@ class Meter:
     @property
     def evaluations(self) -> Evaluations:
         total, shots, batches = map(int, self.spent)
-        worst = max(self._counts.values(), default=0)
-        return Evaluations(total=total, worst_element=worst, shots=shots, batches=batches)
+        return Evaluations(
+            total=total,
+            worst_element=max(self.by_element.values(), default=0),
+            shots=shots,
+            batches=batches,
+            analytic_gradients=self.analytic_gradients,
+        )
 
     @contextmanager
     def allowing(self, allowance: Cost) -> Iterator[None]:
@@ -55,10 +64,10 @@ class Meter:
         if not queries:
             return []
         after = Cost(*(spent + cost for spent, cost in zip(self.spent, self.cost(queries), strict=True)))
-        for needed, ceiling, key in zip(after, self._ceiling, _LIMITING_KEYS, strict=True):
+        for needed, ceiling, key in zip(after, self._ceiling, self.keys, strict=True):
             if needed > ceiling:
                 raise BudgetSpentError(f"the budget {key} is spent")
         estimates = self.backend.measure(queries)
         self.spent = after
-        self._counts.update(names)
+        self.by_element.update({str(name): count for name, count in Counter(names).items()})
         return estimates

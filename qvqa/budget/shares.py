@@ -3,27 +3,24 @@
 from collections.abc import Sequence
 
 from qvqa.budget.meter import Cost, Meter
-from qvqa.config import Config
 from qvqa.variational.objective import Objective
 from qvqa.variational.queries import Query
 
 # Shares of what is left at the time.
 FINAL_MEASUREMENT = 0.25
+DENSITIES = 0.4  # of the final measurement, where density matrices are asked for
 SEARCH_STAGE = 0.1
-PROBES = 0.1  # for a round of probes, over all the wanted states
+SCREENING = 0.1  # for screening the pool once for each wanted state
 INSPECTION = 0.01
 RANKING = (0.02, 0.04, 0.08)  # for each further look at states that noise leaves on both sides of the cut
-POLISH = 1.0
 
 _DEFAULT_SAMPLES = 200  # for each angle and each state
 _LEAST_SAMPLES = 10  # likewise, for a stage to get anywhere
-_MOST_SHARE = 0.3  # that a stage or a probe may take, when its own share is too little to be of use
+_MOST_SHARE = 0.3  # that a stage or a screening may take, when its own share is too little to be of use
 
 
-def shot_budget(objective: Objective, config: Config) -> int:
-    """The most shots that a run starting from this objective will take; 0 without shots."""
-    if config.backend.max_shots is not None:
-        return config.backend.max_shots
+def default_shots(objective: Objective) -> int:
+    """The budget of a run that starts from this objective, unless the config sets one."""
     return _DEFAULT_SAMPLES * sum(
         (len(coords) + 1) * objective.shots(key) for key, coords in objective.coords.items() if len(key) == 1
     )
@@ -35,9 +32,9 @@ def samples_for(queries: Sequence[Query], share: float, meter: Meter) -> int:
     return int(share * meter.remaining.shots // shots) if shots else 1
 
 
-def probe_samples(queries: Sequence[Query], states: int, meter: Meter) -> int:
-    """The samples of each of a probe's queries; none if even one would starve the rest of the run."""
-    return samples_for(queries, PROBES / states, meter) or min(samples_for(queries, _MOST_SHARE, meter), 1)
+def screening_samples(queries: Sequence[Query], states: int, meter: Meter) -> int:
+    """The samples of each of a screening's queries; none if even one would starve the rest of the run."""
+    return samples_for(queries, SCREENING / states, meter) or min(samples_for(queries, _MOST_SHARE, meter), 1)
 
 
 def stage_allowance(blocks: Sequence[Objective], share: float, meter: Meter) -> Cost:
@@ -57,15 +54,21 @@ def rounds_for(blocks: Sequence[Objective], meter: Meter) -> list[int | None]:
     return [max(int(meter.remaining.shots * (len(block.x0) + 1) / unit), 1) for block in blocks]
 
 
-def polish_shares(stages: Sequence[Objective]) -> list[float]:
-    """Each stage's share of what the stages before it leave."""
+def polish_share(stages: Sequence[Objective]) -> float:
+    """The first of these stages' share of the shots that they have between them."""
     sizes = [_shots_per_sample(stage.blocks()) for stage in stages]
-    return [size / max(sum(sizes[position:]), 1) for position, size in enumerate(sizes)]
+    return sizes[0] / max(sum(sizes), 1)
 
 
-def final_share(meter: Meter, total_shots: float) -> float:
-    """The final measurement takes its reserve, and leaves what the search did not need unspent."""
-    return min(FINAL_MEASUREMENT * total_shots / meter.remaining.shots, 1.0) if meter.backend.noisy else 1.0
+def final_reserve(meter: Meter, with_densities: bool) -> float:
+    """The shots that are set aside for the final measurement."""
+    share = FINAL_MEASUREMENT / (1 - DENSITIES) if with_densities else FINAL_MEASUREMENT
+    return share * meter.remaining.shots if meter.backend.noisy else 0.0
+
+
+def final_share(meter: Meter, reserve: float) -> float:
+    """The final measurement takes its reserve of shots, and leaves what the search did not need unspent."""
+    return min(reserve / meter.remaining.shots, 1.0) if meter.backend.noisy else 1.0
 
 
 def _shots_per_sample(blocks: Sequence[Objective]) -> int:

@@ -10,7 +10,10 @@ Optimizer = Literal["upoqa", "upoqa-single", "l-bfgs-b", "cobyla", "spsa", "newu
 
 
 class MethodConfig(Section):
+    """How the states are searched for."""
+
     preset: Literal["auto", "paper"] = "auto"
+    ansatz: Literal["uccsd", "qubit"] = "uccsd"
     optimizer: Optimizer = "upoqa"
     seed: NonNegativeInt = 0
     tolerance: float = Field(default=1e-4, ge=1e-10, le=0.1)
@@ -29,3 +32,5 @@ class MethodConfig(Section):
     overlap: Literal["squared", "signed"] = "squared"
     start: Literal["zero", "random"] | None = None
     radius: PositiveFloat | None = None
+    density_matrices: int = Field(default=0, ge=0, le=2)
+    correction: Literal["nevpt2"] | None = None

@@ -33,7 +33,7 @@ def low_occupations(system: System, at_least: int) -> Integers:
     unit = np.eye(system.n_orbitals, dtype=np.int64)
     moves = (unit[:, None] - unit[None, :]).reshape(-1, system.n_orbitals)
     for _ in range(_SEARCH_ROUNDS):
-        energies = mean_energies(found, system, (found == 1).sum(axis=1) + 1)
+        energies = system.diagonal().energies(found)
         lowest = found[np.argsort(energies, kind="stable")[: max(_SEARCH_WIDTH, at_least)]]
         neighbours = (lowest[:, None] + moves).reshape(-1, system.n_orbitals)
         found = np.concatenate([found, neighbours[((neighbours >= 0) & (neighbours <= 2)).all(axis=1)]])
@@ -49,21 +49,8 @@ def by_sector(occupations: Integers, system: System) -> Iterator[tuple[Sector, I
     for multiplicity in range(system.n_alpha - system.n_beta + 1, n_open.max() + 2, 2):
         for irrep in np.unique(irreps[n_open + 1 >= multiplicity]):
             rows = occupations[(irreps == irrep) & (n_open + 1 >= multiplicity)]
-            order = np.argsort(mean_energies(rows, system, multiplicity).round(9), kind="stable")
+            order = np.argsort(system.diagonal().energies(rows, multiplicity).round(9), kind="stable")
             yield Sector(int(irrep), multiplicity), rows[order]
-
-
-def mean_energies(occupations: Integers, system: System, multiplicity: int | Integers) -> Floats:
-    """The mean energy of each occupation's states of that multiplicity, without the constant."""
-    coulomb, exchange = np.einsum("ppqq->pq", system.two_body), np.einsum("pqqp->pq", system.two_body)
-    is_open = (occupations == 1).astype(float)
-    n_open = is_open.sum(axis=1)
-    closed_shell = occupations @ np.diag(system.one_body)
-    closed_shell += 0.5 * ((occupations @ (coulomb - 0.5 * exchange)) * occupations).sum(axis=1)
-    self_repulsion = is_open @ np.diag(exchange)
-    open_exchange = ((is_open @ exchange) * is_open).sum(axis=1) - self_repulsion
-    spin_correlation = ((multiplicity**2 - 1) / 4 - 0.75 * n_open) / np.maximum(n_open * (n_open - 1), 1)
-    return np.asarray(closed_shell - 0.25 * self_repulsion - spin_correlation * open_exchange)
 
 
 def count_spin_functions(occupations: Integers, multiplicity: int) -> int:

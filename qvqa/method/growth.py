@@ -1,4 +1,4 @@
-"""Which excitations a state gets: the first layer from its classical sketch, later ones from measurements."""
+"""Which excitations a state gets: the first layer from the classical start, later ones by screening."""
 
 import math
 from collections.abc import Sequence
@@ -12,16 +12,16 @@ from qvqa.budget.meter import Meter
 from qvqa.fermions import determinants as operators
 from qvqa.fermions.ansatz import Ansatz, split_terms
 from qvqa.fermions.pools import Generator, Pool, extended
-from qvqa.fermions.system import System
 from qvqa.method.guess import Candidate
-from qvqa.method.states import WorkingState
+from qvqa.method.plan import Plan
+from qvqa.method.search import WorkingState
 from qvqa.variational.circuit import Trial
 from qvqa.variational.objective import Key
-from qvqa.variational.queries import Expectation, Overlap, Query
+from qvqa.variational.queries import Estimate, Expectation, Overlap, Query
 
 _LAYER_LIMIT = 80  # new angles at a time
 _PROBE_LIMIT = 1000
-_LEAST_PROBED = 40  # whatever their activity, since a sketch can be poor
+_LEAST_PROBED = 40  # whatever their activity, since a guess can be poor
 _MIN_ACTIVITY = 1e-3  # a generator that moves less of the state than this is not probed
 _MIN_NOVELTY = 0.2  # the share of a tangent that the layer so far must leave unexplained
 _SAME = 0.999  # the squared cosine above which two tangents count as one
@@ -36,14 +36,16 @@ class Layer(NamedTuple):
     scales: Floats
     gain: float = 0.0  # the fall in energy that the measured parabolas predict
     hidden: float = 0.0  # the largest fall along one generator that noise would have hidden
+    measured: tuple[Floats, Floats] | None = None  # the slopes and curvatures of the state's observable
 
 
-def first_layer(system: System, pool: Pool, candidate: Candidate, tolerance: float) -> Layer:
-    """The singles and doubles out of the reference's determinants that the sketch says matter."""
+def first_layer(plan: Plan, candidate: Candidate) -> Layer:
+    """The singles and doubles out of the reference's determinants that matter to first order."""
+    system, pool, tolerance = plan.system, plan.pool, plan.method.tolerance
     determinants, coefficients = split_terms(candidate.reference)
     tangents, reached = pool.tangents(determinants, coefficients)
-    _, in_reached, in_sketch = np.intersect1d(reached, candidate.sketch_determinants, return_indices=True)
-    amplitudes = abs(tangents[:, in_reached] @ candidate.sketch[in_sketch]).round(9)
+    _, in_reached, in_guess = np.intersect1d(reached, candidate.determinants, return_indices=True)
+    amplitudes = abs(tangents[:, in_reached] @ candidate.amplitudes[in_guess]).round(9)
     order = np.argsort(-amplitudes, kind="stable")
     chosen = _novel(tangents, order[amplitudes[order] > 0.2 * math.sqrt(tolerance)])
     diagonal = operators.diagonal(np.concatenate([determinants, reached]), system)
@@ -52,7 +54,7 @@ def first_layer(system: System, pool: Pool, candidate: Candidate, tolerance: flo
     return Layer([pool.generators[index] for index in chosen], _scales(curvatures))
 
 
-def cheaper_than_probes(pool: Pool, ansatz: Ansatz) -> list[Generator]:
+def cheaper_than_screening(pool: Pool, ansatz: Ansatz) -> list[Generator]:
     """A few more generators, singles first, that move the reference where the ansatz cannot.
 
     First-order theory gives some of them no amplitude (Brillouin's theorem). Each may still gain a few tenths
@@ -74,23 +76,23 @@ def cheaper_than_probes(pool: Pool, ansatz: Ansatz) -> list[Generator]:
 
 def free_directions(pool: Pool, candidate: Candidate) -> int:
     """How many independent ways there are to change the state; an upper bound where they are many."""
-    tangents, _ = pool.tangents(candidate.sketch_determinants, candidate.sketch)
+    tangents, _ = pool.tangents(candidate.determinants, candidate.amplitudes)
     if min(tangents.shape) > 5 * _LAYER_LIMIT:
         return int(min(tangents.shape))
     return int(np.linalg.matrix_rank(tangents.toarray(), tol=1e-6)) if tangents.nnz else 0
 
 
-class Probe:
+class Screening:
     """Measures what each further generator would gain if it were applied to a state last."""
 
     def __init__(self, pool: Pool, candidate: Candidate, state: WorkingState, meter: Meter) -> None:
         self._pool, self._candidate, self._state, self._meter = pool, candidate, state, meter
-        activities = pool.activities(candidate.sketch_determinants, candidate.sketch).round(9)
-        # The sketch lists nearby determinants even where it gives them no weight.
-        acts = pool.activities(candidate.sketch_determinants, np.ones(len(candidate.sketch))) > 0
+        activities = pool.activities(candidate.determinants, candidate.amplitudes).round(9)
+        # The guess lists nearby determinants even where it gives them no weight.
+        acts = pool.activities(candidate.determinants, np.ones(len(candidate.amplitudes))) > 0
         order = np.argsort(-activities, kind="stable")[:_PROBE_LIMIT]
         order = order[acts[order]]
-        self._tangents, _ = pool.tangents(candidate.sketch_determinants, candidate.sketch)
+        self._tangents, _ = pool.tangents(candidate.determinants, candidate.amplitudes)
         self._probed = _distinct(
             self._tangents, order[: max(np.count_nonzero(activities > _MIN_ACTIVITY), _LEAST_PROBED)]
         )
@@ -112,6 +114,11 @@ class Probe:
         """`below` pairs each lower state with its penalty for a unit weight of this state."""
         everything = np.arange(len(self._probed))
         rises, variances = self._rises(None, everything, samples)
+        parabolas = np.zeros((2, len(self._pool.generators)))
+        parabolas[:, self._probed] = (
+            (rises[:, 0] - rises[:, 1]) / (2 * self._step),
+            rises.sum(axis=1) / self._step**2,
+        )
         bends = np.maximum(rises.sum(axis=1), _FLATTEST * self._step**2)
         hidden = float((_noise(variances) ** 2 / (8 * bends)).max(initial=0.0))
         if below:
@@ -130,7 +137,13 @@ class Probe:
             self._tangents, order[gains[order] > max(0.01 * tolerance, 0.01 * gains.max(initial=0))]
         )
         generators = [self._pool.generators[index] for index in chosen]
-        return Layer(generators, _scales(curvatures[chosen]), float(gains[chosen].sum()), hidden)
+        return Layer(
+            generators,
+            _scales(curvatures[chosen]),
+            float(gains[chosen].sum()),
+            hidden,
+            (parabolas[0, chosen], parabolas[1, chosen]),
+        )
 
     def _rises(self, lower: WorkingState | None, rows: Integers, samples: int) -> tuple[Floats, Floats]:
         """How the energy, or the overlap with `lower`, changes a step to either side; and the variances."""
@@ -143,7 +156,9 @@ class Probe:
             else Overlap(lower.trial, trial, samples=samples)
             for trial in trials
         ]
-        estimates = np.reshape(self._meter.measure([name] * len(queries), queries), (-1, 3))
+        estimates = np.reshape(
+            self._meter.measure([name] * len(queries), queries), (-1, len(Estimate._fields))
+        )
         return (estimates[1:, 0] - estimates[:1, 0]).reshape(-1, 2), (estimates[1:, 1] ** 2).reshape(-1, 2)
 
     def _gains(self, rises: Floats, variances: Floats) -> Floats:
@@ -168,7 +183,7 @@ def _scales(curvatures: Floats) -> Floats:
 
 
 def _distinct(tangents: sparse.csr_array, order: Integers) -> Integers:
-    """Drops each generator that acts on the sketch just as an earlier one does."""
+    """Drops each generator that acts on the guess just as an earlier one does."""
     rows = tangents[order]
     gram = (rows @ rows.T).toarray()
     lengths = np.diag(gram)
@@ -185,7 +200,7 @@ def _novel(tangents: sparse.csr_array, order: Integers) -> Integers:
     chosen: list[int] = []
     for row in range(len(order)):
         if lengths[row] < 1e-6:
-            chosen.append(row)  # the sketch cannot tell what it does
+            chosen.append(row)  # the guess cannot tell what it does
         elif gram[row, row] > _MIN_NOVELTY * lengths[row]:
             chosen.append(row)
             gram -= np.outer(gram[row], gram[row]) / gram[row, row]

@@ -21,7 +21,7 @@ _MODEL_DETERMINANTS = 120
 _EXTRA_ROOTS = 3  # the small CI may rank a wanted state this many places too high
 _REFERENCE_WEIGHT = 0.1  # an occupation joins a reference with this share of the leading one's weight
 _REFERENCE_OCCUPATIONS = 4
-_SKETCH_DETERMINANTS = 300
+_KEPT_DETERMINANTS = 300
 _FLOOR_SAFETY = 1.5  # times the fall that perturbation theory allows
 
 
@@ -32,8 +32,8 @@ class Candidate:
     estimate: float  # total energy, with `correction`
     correction: float  # how far perturbation theory moved it, which measures the doubt
     floor: float  # the lowest that the state may plausibly lie
-    sketch_determinants: Integers  # the leading terms of the first-order wavefunction, ascending
-    sketch: Floats
+    determinants: Integers  # the leading terms of the first-order wavefunction, ascending
+    amplitudes: Floats
     model_size: int
 
 
@@ -69,15 +69,15 @@ def perturbed(
         rise = _repulsion(couplings, np.concatenate([-gaps[~above], abs(energy - np.diag(between)[:k])]))
         amplitudes = -residual / (np.where(above, gaps + fall, gaps - rise) + 1e-12)
         amplitudes[inside] += root
-        kept = _largest(abs(amplitudes).round(9), _SKETCH_DETERMINANTS)
-        sketch = amplitudes[kept] / np.linalg.norm(amplitudes[kept])
+        kept = _largest(abs(amplitudes).round(9), _KEPT_DETERMINANTS)
+        first_order = amplitudes[kept] / np.linalg.norm(amplitudes[kept])
         reference = _leading_part(determinants, root, system.n_orbitals)
         estimate = system.constant + energy - fall + rise
         # The lower roots are projected out, so what lies below may as well mix in and pull this one down.
         deepest = _repulsion(residual, np.where(above, gaps, 0.0))
         floor = system.constant + energy - _FLOOR_SAFETY * deepest
         candidates.append(
-            Candidate(sector, reference, estimate, fall + rise, floor, space[kept], sketch, model_size)
+            Candidate(sector, reference, estimate, fall + rise, floor, space[kept], first_order, model_size)
         )
     return candidates
 

@@ -4,60 +4,43 @@ from itertools import combinations, product
 
 import numpy as np
 
-from qvqa.budget import shares as budget
 from qvqa.errors import InputError
 from qvqa.fermions import determinants as operators
 from qvqa.fermions.ansatz import Ansatz, Rotation
 from qvqa.fermions.occupations import parse_reference
 from qvqa.fermions.pools import extended
 from qvqa.fermions.system import System
-from qvqa.method.states import WorkingState, spin_penalised, starting_angles
-from qvqa.method.workbench import Workbench
+from qvqa.method.penalties import spin_penalised
+from qvqa.method.plan import Plan
+from qvqa.method.search import Phase, WorkingState
+from qvqa.method.selection import starting_angles
 from qvqa.result import Result
-from qvqa.variational.circuit import Trial
-from qvqa.variational.objective import Objective
 
 
-class PaperRecipe:
-    def __init__(
-        self, system: System, bench: Workbench, multiplicity: int | None, previous: Result | None
-    ) -> None:
-        self._bench, method = bench, bench.method
-        excitations = uccsd_excitations(system)
-        references = (
-            [((determinant, 1.0),) for determinant in _low_determinants(system, excitations, bench.count)]
-            if method.references is None
-            else [parse_reference(terms, system) for terms in method.references]
+def paper_states(plan: Plan, previous: Result | None) -> list[WorkingState]:
+    """Their circuits never grow, so they are final from the start and only wait to be polished."""
+    system, method, rng = plan.system, plan.method, np.random.default_rng(plan.method.seed)
+    assert method.repetitions is not None
+    assert method.weights is not None
+    excitations = uccsd_excitations(system)
+    references = (
+        [((determinant, 1.0),) for determinant in _low_determinants(system, excitations, plan.count)]
+        if method.references is None
+        else [parse_reference(terms, system) for terms in method.references]
+    )
+    layers, states = [(excitation,) for excitation in excitations] * method.repetitions, []
+    for label, (reference, weight) in enumerate(zip(references, method.weights, strict=True)):
+        ansatz = extended(Ansatz(system.n_orbitals, reference), layers)
+        angles, scales = starting_angles(plan, ansatz, rng), np.ones(ansatz.n_parameters)
+        state = WorkingState(
+            label, ansatz, angles, scales, None, Phase.FINAL, weight, layers=method.repetitions
         )
-        assert method.repetitions is not None
-        assert method.weights is not None
-        for label, reference in enumerate(references):
-            layers = [(excitation,) for excitation in excitations] * method.repetitions
-            ansatz = extended(Ansatz(system.n_orbitals, reference), layers)
-            trial = Trial(ansatz, starting_angles(str(method.start), ansatz.n_parameters, bench.rng))
-            state = WorkingState(
-                label,
-                trial,
-                np.ones(ansatz.n_parameters),
-                weight=method.weights[label],
-                layers=method.repetitions,
-            )
-            if multiplicity is not None:
-                state.observable = spin_penalised(
-                    method.spin_penalty or 0.0, multiplicity, system.n_alpha - system.n_beta + 1
-                )
-            bench.states.append(state)
-        for found in previous.states if previous else []:
-            bench.states[found.label].trial = Trial(found.ansatz, np.array(found.parameters))
-        bench.penalties = {pair: bench.given_penalty(pair) or 0.0 for pair in bench.final_pairs(bench.states)}
-
-    def first_objective(self) -> Objective:
-        return self._bench.objective(self._bench.states, self._bench.penalties)
-
-    def run(self) -> None:
-        bench = self._bench
-        assert bench.method.radius is not None
-        bench.optimise(self.first_objective(), "all states", bench.method.radius, budget.POLISH)
+        if plan.multiplicity is not None:
+            state.observable = spin_penalised(plan, method.spin_penalty or 0.0, plan.multiplicity)
+        states.append(state)
+    for found in previous.states if previous else []:
+        states[found.label].ansatz, states[found.label].angles = found.ansatz, np.array(found.parameters)
+    return states
 
 
 def uccsd_excitations(system: System) -> list[Rotation]:

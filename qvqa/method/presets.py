@@ -27,7 +27,7 @@ def _auto(config: Config, backend: Backend) -> dict[str, Any]:
 
 
 def _paper(config: Config) -> dict[str, Any]:
-    is_h2 = [geometry.numbers for geometry in config.geometries()[:1]] == [(1, 1)]
+    is_h2 = config.molecule is not None and [g.numbers for g in config.geometries()[:1]] == [(1, 1)]
     return {
         "repetitions": 3,
         "weights": tuple(float(i) for i in range(1, config.states.count + 1)),
@@ -41,6 +41,8 @@ def _paper(config: Config) -> dict[str, Any]:
 
 def _check(config: Config, backend: Backend) -> None:
     method, count = config.method, config.states.count
+    if config.states.by_irrep and (method.preset == "paper" or method.spatial_symmetry is False):
+        raise InputError('states.symmetry needs method.preset = "auto", with method.spatial_symmetry left on')
     for key in ("weights", "references"):
         if (given := getattr(method, key)) is not None and len(given) != count:
             raise InputError(f"method.{key} has {len(given)} entries, but states.count is {count}")

@@ -1,152 +1,139 @@
-"""The classical candidates of a run: which to solve first, which to suspect later, and how each starts."""
+"""Which of the classical candidates are solved first, which are taken up later, and how each starts."""
 
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
 
+from qvqa.arrays import Floats
 from qvqa.errors import InputError
 from qvqa.fermions import determinants as operators
 from qvqa.fermions.ansatz import Ansatz, split_terms
 from qvqa.fermions.csfs import Sector
 from qvqa.fermions.occupations import parse_reference
-from qvqa.fermions.pools import Pool, extended
-from qvqa.fermions.system import System
-from qvqa.method.growth import first_layer
-from qvqa.method.guess import Candidate, list_candidates, perturbed
-from qvqa.method.states import WorkingState, spin_penalised, starting_angles
-from qvqa.method.workbench import Workbench
-from qvqa.result import Result
-from qvqa.variational.circuit import Trial
-from qvqa.variational.queries import Estimate
+from qvqa.fermions.pools import extended
+from qvqa.method.growth import cheaper_than_screening, first_layer
+from qvqa.method.guess import Candidate, perturbed
+from qvqa.method.penalties import spin_penalised, spin_penalty
+from qvqa.method.plan import Plan
+from qvqa.method.search import UNMEASURED, Phase, Search, Start, WorkingState
+from qvqa.result import Result, State
 
 _LEAST_LIKENESS = 0.25  # the squared overlap of two references that may be the same state
-_RIVAL_GAP = 0.05  # hartree; another spin within this of a state, or below it, calls for a spin penalty
 
 
-class Catalogue:
-    def __init__(
-        self, system: System, bench: Workbench, multiplicity: int | None, previous: Result | None
-    ) -> None:
-        self._system, self._bench, self._method = system, bench, bench.method
-        self._multiplicity = multiplicity
-        self._spin_flip = bool(self._method.spin_symmetry) and system.n_alpha == system.n_beta
-        self.pool = Pool(system, self._spin_flip)
-        self._all = list_candidates(system, self.pool, bench.count)
-        self._unused = [c for c in self._all if multiplicity in (None, c.sector.multiplicity)]
-        self._earlier = [*previous.states, *previous.spare_states] if previous else []
-        self._proven = (
-            {state.label for state in previous.states} if previous and previous.converged else set()
+def first_choice(plan: Plan) -> list[Candidate]:
+    if plan.method.references is not None:
+        given = [_given(plan, terms) for terms in plan.method.references]
+        if Counter(plan.quota_of(candidate.sector) for candidate in given) != plan.quotas:
+            raise InputError("method.references: their irreps are not those that states.symmetry asks for")
+        return sorted(given, key=lambda candidate: candidate.estimate)
+    chosen = []
+    for quota, count in plan.quotas.items():
+        found = [c for c in plan.candidates if plan.is_wanted(c.sector) and plan.quota_of(c.sector) == quota]
+        if len(found) < count:
+            raise InputError(f"states.count is {count}, but only {len(found)} such states were found")
+        chosen += found[:count]
+    return sorted(chosen, key=plan.candidates.index)
+
+
+def suspects(plan: Plan, search: Search) -> list[Candidate]:
+    """Each sector's next candidate, if it may lie below a wanted one, given how the estimates fared."""
+    optimism = 0.0
+    for sector, states in search.sectors().items():
+        estimates = [candidate.estimate for candidate in plan.candidates if candidate.sector == sector]
+        ceilings = sorted(state.energy.value + 2 * state.energy.std for state in states)
+        optimism = max([optimism, *(a - b for a, b in zip(estimates, ceilings, strict=False))])
+    assert plan.method.spare_margin is not None
+    found: dict[Sector, Candidate] = {}
+    for candidate in _unused(plan, search):
+        if candidate.floor - optimism - plan.method.spare_margin < plan.cut(search.states, candidate.sector):
+            found.setdefault(candidate.sector, candidate)
+    return list(found.values())
+
+
+def take_up(plan: Plan, search: Search, candidate: Candidate) -> WorkingState:
+    """Adds the candidate to the search, from the earlier state that is most like it if there is one."""
+    empty = Ansatz(plan.system.n_orbitals, candidate.reference)
+    state = WorkingState(len(search.states), empty, np.empty(0), np.empty(0), candidate)
+    state.observable = spin_penalised(plan, spin_penalty(plan, candidate), candidate.sector.multiplicity)
+    # Not the most alike: where two states mix evenly, that could hand each the other's circuit.
+    alike = (
+        start
+        for start in search.starts
+        if start.symmetry == plan.name(candidate.sector)
+        and _likeness(start.ansatz.reference, candidate) > _LEAST_LIKENESS
+    )
+    if (start := next(alike, None)) is None:
+        restart(plan, state)
+    else:
+        search.starts = [other for other in search.starts if other is not start]
+        state.ansatz, state.angles, state.scales, state.phase = start[1:]
+    search.add(state)
+    return state
+
+
+def restart(plan: Plan, state: WorkingState) -> None:
+    """Puts the state at its reference, with its first layer."""
+    layer = first_layer(plan, state.guess)
+    state.layers = plan.method.repetitions or 1
+    bare = Ansatz(plan.system.n_orbitals, state.guess.reference)
+    state.ansatz, state.scales = (
+        extended(bare, layer.generators * state.layers),
+        np.tile(layer.scales, state.layers),
+    )
+    state.angles = starting_angles(plan, state.ansatz, np.random.default_rng([plan.method.seed, state.label]))
+    state.phase, state.energy, state.model, state.screened = Phase.COLD, UNMEASURED, None, None
+    if plan.backend.noisy and plan.method.repetitions is None:
+        more = cheaper_than_screening(plan.pool, state.ansatz)
+        state.extend(more, np.ones(len(more)))
+
+
+def starting_angles(plan: Plan, ansatz: Ansatz, rng: np.random.Generator) -> Floats:
+    size = ansatz.n_parameters
+    return rng.uniform(-2 * np.pi, 2 * np.pi, size) if plan.method.start == "random" else np.zeros(size)
+
+
+def starts_from(previous: Result) -> list[Start]:
+    def start(state: State, phase: Phase) -> Start:
+        return Start(state.symmetry, state.ansatz, np.array(state.parameters), np.array(state.scales), phase)
+
+    wanted = [start(state, Phase.PROVEN if previous.converged else Phase.WARM) for state in previous.states]
+    return wanted + [start(state, Phase.WARM) for state in previous.spare_states]
+
+
+def _unused(plan: Plan, search: Search) -> list[Candidate]:
+    """The wanted sectors' candidates, less the one that is most like each state of the search."""
+    unused = [candidate for candidate in plan.candidates if plan.is_wanted(candidate.sector)]
+    for state in search.states:
+        if rivals := [candidate for candidate in unused if candidate.sector == state.sector]:
+            unused.remove(max(rivals, key=lambda rival: _sameness(state.guess, rival)))
+    return unused
+
+
+def _sameness(own: Candidate, other: Candidate) -> tuple[float, float]:
+    return round(_likeness(own.reference, other), 9), -abs(own.estimate - other.estimate)
+
+
+def _given(plan: Plan, terms: Mapping[str, float]) -> Candidate:
+    system = plan.system
+    reference = parse_reference(terms, system)
+    determinants, root = split_terms(reference)
+    irreps = np.unique(operators.irreps_of(determinants, system))
+    s_squared = float(root @ (operators.spin_squared(determinants, system.n_orbitals) @ root))
+    sector = Sector(int(irreps[0]), round(np.sqrt(1 + 4 * max(s_squared, 0.0))))
+    if len(irreps) > 1:
+        raise InputError(
+            f"method.references: {dict(terms)} mixes irreps; set method.spatial_symmetry = false"
         )
-
-    def name(self, sector: Sector) -> str:
-        return f"{sector.multiplicity}{self._system.irrep_names[sector.irrep]}"
-
-    def first_choice(self) -> list[Candidate]:
-        if self._method.references is not None:
-            given = [self._given(terms) for terms in self._method.references]
-            return sorted(given, key=lambda candidate: candidate.estimate)
-        if len(self._unused) < self._bench.count:
-            raise InputError(
-                f"states.count is {self._bench.count}, but only {len(self._unused)} such states were found"
-            )
-        return self._unused[: self._bench.count]
-
-    def suspects(self, energies: Mapping[Sector, Sequence[Estimate]], cut: float) -> list[Candidate]:
-        """Each sector's next candidate, if it may lie below the cut given how the estimates have fared."""
-        optimism = 0.0
-        for sector, found in energies.items():
-            estimates = [candidate.estimate for candidate in self._all if candidate.sector == sector]
-            ceilings = sorted(energy.value + 2 * energy.std for energy in found)
-            optimism = max([optimism, *(a - b for a, b in zip(estimates, ceilings, strict=False))])
-        assert self._method.spare_margin is not None
-        suspects: dict[Sector, Candidate] = {}
-        for candidate in self._unused:
-            if candidate.floor - optimism - self._method.spare_margin < cut:
-                suspects.setdefault(candidate.sector, candidate)
-        return list(suspects.values())
-
-    def take(self, candidate: Candidate) -> WorkingState:
-        """Puts the candidate on the workbench."""
-        rivals = [c for c in self._unused if c.sector == candidate.sector]
-        if rivals:
-            self._unused.remove(
-                max(rivals, key=lambda c: (c is candidate, _likeness(candidate.reference, c)))
-            )
-        state = self._warm(candidate) or self._cold(candidate)
-        lowest_multiplicity = self._system.n_alpha - self._system.n_beta + 1
-        state.observable = spin_penalised(
-            self.spin_penalty(candidate), candidate.sector.multiplicity, lowest_multiplicity
+    if abs(s_squared - sector.s_squared) > 1e-4 or plan.multiplicity not in (None, sector.multiplicity):
+        raise InputError(
+            f"method.references: {dict(terms)} has <S^2> = {s_squared:.4f}, "
+            "which is not a pure spin of those asked for"
         )
-        self._bench.states.append(state)
-        return state
-
-    def _cold(self, candidate: Candidate) -> WorkingState:
-        layer = first_layer(self._system, self.pool, candidate, self._method.tolerance)
-        repetitions = self._method.repetitions or 1
-        ansatz = extended(
-            Ansatz(self._system.n_orbitals, candidate.reference), layer.generators * repetitions
-        )
-        trial = Trial(ansatz, starting_angles(str(self._method.start), ansatz.n_parameters, self._bench.rng))
-        scales = np.tile(layer.scales, repetitions)
-        return WorkingState(
-            len(self._bench.states), trial, scales, candidate.sector, candidate, layers=repetitions
-        )
-
-    def _warm(self, candidate: Candidate) -> WorkingState | None:
-        """The lowest earlier state with a share of this candidate's character, if there is one."""
-        # Not the most alike: where two states mix evenly, that could hand each the other's circuit.
-        alike = (
-            earlier
-            for earlier in self._earlier
-            if earlier.symmetry == self.name(candidate.sector)
-            and _likeness(earlier.ansatz.reference, candidate) > _LEAST_LIKENESS
-        )
-        if (earlier := next(alike, None)) is None:
-            return None
-        self._earlier.remove(earlier)
-        trial = Trial(earlier.ansatz, np.array(earlier.parameters))
-        state = WorkingState(
-            len(self._bench.states), trial, np.array(earlier.scales), candidate.sector, candidate
-        )
-        state.warm, state.proven = True, earlier.label in self._proven
-        return state
-
-    def spin_penalty(self, candidate: Candidate, leak: bool = False) -> float:
-        """Enough to lift every other spin that the ansatz can reach above this state.
-
-        Shared angles keep the other spin-flip parity out only while they are small, so it can `leak` in.
-        """
-        if self._method.spin_penalty is not None:
-            return self._method.spin_penalty
-        own, weight = candidate.sector, 0.0
-        is_lowest = own.multiplicity == self._system.n_alpha - self._system.n_beta + 1
-        for rival in self._all:
-            difference = rival.sector.multiplicity - own.multiplicity
-            is_kept_out = self._spin_flip and difference % 4 and not leak
-            if rival.sector.irrep == own.irrep and difference and not is_kept_out:
-                distance = abs(rival.sector.s_squared - own.s_squared) ** (1 if is_lowest else 2)
-                weight = max(weight, 2 * (candidate.estimate + _RIVAL_GAP - rival.floor) / distance)
-        return weight
-
-    def _given(self, terms: Mapping[str, float]) -> Candidate:
-        system = self._system
-        reference = parse_reference(terms, system)
-        determinants, root = split_terms(reference)
-        irreps = np.unique(operators.irreps_of(determinants, system))
-        s_squared = float(root @ (operators.spin_squared(determinants, system.n_orbitals) @ root))
-        sector = Sector(int(irreps[0]), round(np.sqrt(1 + 4 * max(s_squared, 0.0))))
-        if len(irreps) > 1:
-            raise InputError(
-                f"method.references: {dict(terms)} mixes irreps; set method.spatial_symmetry = false"
-            )
-        if abs(s_squared - sector.s_squared) > 1e-4 or self._multiplicity not in (None, sector.multiplicity):
-            raise InputError(
-                f"method.references: {dict(terms)} has <S^2> = {s_squared:.4f}, "
-                "which is not a pure spin of those asked for"
-            )
-        candidate = perturbed(system, self.pool, sector, determinants, root[:, None], 0)[0]
-        return replace(candidate, reference=reference)
+    candidate = perturbed(system, plan.pool, sector, determinants, root[:, None], 0)[0]
+    return replace(candidate, reference=reference)
 
 
 def _likeness(reference: Sequence[tuple[int, float]], candidate: Candidate) -> float:

@@ -1,213 +1,167 @@
-"""What both presets do with their states: optimise some of them, measure them, and keep the record."""
+"""What a stage can do with its states: optimise some of them, measure them, and report its progress."""
 
-import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from itertools import combinations
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
-from qvqa.arrays import Floats
-from qvqa.budget import shares as budget
-from qvqa.budget.meter import Cost, Meter
-from qvqa.config import Config
-from qvqa.method.stall import until_stalled
-from qvqa.method.states import WorkingState
-from qvqa.optimizers import minimise
-from qvqa.optimizers.task import NOISY_SLACK, Task
+from qvqa.budget import shares
+from qvqa.budget.meter import Meter
+from qvqa.method.penalties import raise_penalty, set_penalties
+from qvqa.method.plan import Plan
+from qvqa.method.search import Search, WorkingState
+from qvqa.optimizers import Outcome, minimise
+from qvqa.optimizers.models import Prior
+from qvqa.optimizers.task import Task
 from qvqa.result import Progress
-from qvqa.variational.objective import Key, Objective
-from qvqa.variational.queries import S_SQUARED, Backend, Expectation, Overlap, Query
+from qvqa.variational.densities import density_elements
+from qvqa.variational.objective import Key, Member, Objective
+from qvqa.variational.queries import S_SQUARED, Expectation, Overlap, Query
 
-OVERLAP_LIMIT = 1e-3  # squared
+# Hears of each step, with the search as it then stands.
+Observer = Callable[[Progress, Search], None]
+
 _PERSISTENT_OVERLAP = 0.02  # squared, once the optimizer's resolution is down to `_SETTLED_RESOLUTION`
 _SETTLED_RESOLUTION = 0.02
-_PENALTY_GROWTH = 3.0
-_MAX_RAISES = 4
-_RANKING_STDS, _DOUBTING_STDS = 3.0, 1.5
-_HISTORY_LENGTH = 400
-
-
-def pair_of(first: WorkingState, second: WorkingState) -> Key:
-    return min(first.label, second.label), max(first.label, second.label)
+_CHECKS_SHARE = 0.1  # of an inspection's shots, for <S^2> and overlaps: they only have to pass a threshold
+_HISTORY_SPACING = 1.025  # the least ratio of evaluations between two entries
 
 
 class Workbench:
-    def __init__(self, config: Config, backend: Backend, progress: Callable[[Progress], None] | None) -> None:
-        self.method, self.count = config.method, config.states.count
-        limits = (self.method.max_evaluations, config.backend.max_shots, config.backend.max_jobs)
-        self.meter = Meter(backend, Cost(*(limit or math.inf for limit in limits)))
-        self.rng = np.random.default_rng(self.method.seed)
-        self.states: list[WorkingState] = []
-        self.penalties: dict[Key, float] = {}  # as last used
-        self.raises: dict[Key, int] = {}  # only the pairs in here may have their penalty raised
-        self.doubts: list[str] = []  # each is a reason not to call the run converged
-        self.cautions: list[str] = []  # warnings of what could not be checked
-        self.history: list[Progress] = []
-        self._progress = progress
-        self._stage = ""
-        self._energies: dict[int, float] = {}
+    """Lasts for one stage, and works on that stage's own copy of the search."""
 
-    def lowest(self) -> list[WorkingState]:
-        return sorted(self.states, key=lambda state: state.energy.value)[: self.count]
+    def __init__(self, plan: Plan, search: Search, observer: Observer | None = None) -> None:
+        self.plan, self.search, self._observer = plan, search.copy(), observer
+        allowance, keys = (
+            search.settings.budget.allowance(plan.tariff),
+            search.settings.budget.limiting_keys(plan.tariff),
+        )
+        self.meter = Meter(plan.backend, allowance, search.spent, search.by_element, keys)
+        self._activity = search.history[-1].stage if search.history else ""
+        self._energies = {state.label: state.energy.value for state in search.states if state.is_measured}
 
-    def objective(self, moving: Sequence[WorkingState], pairs: Iterable[Key]) -> Objective:
-        """The moving states' energies, and these overlaps with each other and with frozen states."""
-        members = {state.label: state.member(frozen=state not in moving) for state in self.states}
-        penalties = {pair: self.penalties[pair] for pair in pairs}
-        return Objective(members, penalties, self.meter, self.method.overlap == "signed")
+    def counted(self) -> Search:
+        self.search.spent, self.search.by_element = self.meter.evaluations, self.meter.by_element
+        return self.search
 
-    def optimise(self, objective: Objective, stage: str, radius: float, share: float) -> None:
-        """Moves the objective's states, with this share of the remaining shots."""
-        self._stage = stage
-        blocks = objective.blocks()
-        # Only there do probes follow, which would show a stop that came too early.
-        is_probed = share != budget.POLISH and not self.meter.backend.noisy
-        with self.meter.allowing(budget.stage_allowance(blocks, share, self.meter)):
-            tasks = [
-                Task(
-                    block,
-                    self._scales(block),
-                    radius,
-                    self._tolerance(block),
-                    rounds,
-                    self.rng,
-                    until_stalled(self._watch, block.x0.size, self._tolerance(block))
-                    if is_probed
-                    else self._watch,
+    def objective(self, moving: Sequence[WorkingState]) -> Objective:
+        """The moving states' energies, and their overlaps with the states below them."""
+        keys = set_penalties(self.plan, self.search, moving)
+        members = {
+            s.label: Member(s.trial, s.weight, s.observable, s not in moving) for s in self.search.states
+        }
+        penalties = {key: self.search.pair(key).penalty for key in sorted(keys)}
+        return Objective(members, penalties, self.meter, self.plan.method.overlap == "signed")
+
+    def optimise(
+        self,
+        moving: Sequence[WorkingState],
+        activity: str,
+        radius: float,
+        share: float,
+        tolerances: Mapping[int, float],
+        priors: Mapping[int, Prior] | None = None,
+        stop_on_stall: bool = False,
+    ) -> Outcome:
+        """Moves the states to within these tolerances, by label, with this share of the remaining shots."""
+        self._activity, objective = activity, self.objective(moving)
+        blocks, rng = objective.blocks(), np.random.default_rng([self.plan.method.seed, self.search.step])
+        with self.meter.allowing(shares.stage_allowance(blocks, share, self.meter)):
+            tasks = []
+            for block, rounds in zip(blocks, shares.rounds_for(blocks, self.meter), strict=True):
+                own = [self.search.states[key[0]] for key in block.coords if len(key) == 1]
+                scales = np.concatenate([state.scales for state in own])
+                tolerance = min(state.weight * tolerances[state.label] for state in own)
+                models = {state.label: state.model for state in own if state.model is not None}
+                task = Task(
+                    block, scales, radius, tolerance, rounds, rng, _deaf, stop_on_stall, priors or {}, models
                 )
-                for block, rounds in zip(blocks, budget.rounds_for(blocks, self.meter), strict=True)
-            ]
-            outcome = minimise(self.method.optimizer, objective, tasks, self.meter)
+                task.watch = partial(self._watch, task)
+                tasks.append(task)
+            outcome = minimise(self.plan.method.optimizer, objective, tasks, self.meter)
         for task in tasks:
-            for label, trial in task.block.trials(task.x * task.scales).items():
-                self.states[label].trial = trial
-        # With shots a stage is meant to use up its share. Without, only the whole run's budget refuses.
-        if outcome.refusal is not None and (share == budget.POLISH or not self.meter.backend.noisy):
-            raise outcome.refusal
-        if not outcome.converged and share == budget.POLISH:
-            self.doubts.append(
-                "The shot budget was spent before the energies had settled. Raise backend.max_shots."
-                if self.meter.backend.noisy
-                else "The optimizer stopped before it converged."
-            )
+            for state in self._follow(task):
+                state.model, state.screened = task.models.get(state.label), None
+        return outcome
 
     def inspection(
         self, states: Sequence[WorkingState], pairs: Iterable[Key]
     ) -> dict[tuple[object, ...], Query]:
         """The energy and <S^2> of these states and these overlaps, by element name."""
-        queries: dict[tuple[object, ...], Query] = {
-            (state.label,): Expectation(state.trial) for state in states
+        queries: dict[tuple[object, ...], Query] = {(s.label,): Expectation(s.trial) for s in states}
+        queries |= {(s.label, "spin"): Expectation(s.trial, S_SQUARED) for s in states}
+        queries |= {
+            (i, j): Overlap(self.search.states[i].trial, self.search.states[j].trial) for i, j in pairs
         }
-        queries |= {(state.label, "spin"): Expectation(state.trial, S_SQUARED) for state in states}
-        return queries | {(i, j): Overlap(self.states[i].trial, self.states[j].trial) for i, j in pairs}
+        return {name: query._replace(mitigated=True) for name, query in queries.items()}
+
+    def density_queries(self, states: Sequence[WorkingState]) -> dict[tuple[object, ...], Query]:
+        return {
+            (state.label, element): Expectation(state.trial, element, mitigated=True)
+            for state in states
+            for element in density_elements(state.ansatz, self.plan.system, self.plan.method.density_matrices)
+        }
 
     def inspect(self, states: Sequence[WorkingState], pairs: Sequence[Key], share: float) -> None:
-        """Measures afresh. Energies get most of the shots, since the rest only has to pass a threshold."""
-        queries = self.inspection(states, pairs)
-        checks = max(budget.samples_for([*queries.values()], 0.1 * share, self.meter), 1)
+        """Measures afresh, with this share of the remaining shots."""
+        queries, meter = self.inspection(states, pairs), self.meter
+        checks = max(shares.samples_for([*queries.values()], _CHECKS_SHARE * share, meter), 1)
         energies = [query for name, query in queries.items() if len(name) == 1]
-        spare = self.meter.cost([query for name, query in queries.items() if len(name) > 1]).shots * checks
-        samples = max(
-            budget.samples_for(energies, share - spare / max(self.meter.remaining.shots, 1), self.meter), 1
-        )
+        spare = meter.cost([query for name, query in queries.items() if len(name) > 1]).shots * checks
+        samples = max(shares.samples_for(energies, share - spare / max(meter.remaining.shots, 1), meter), 1)
         asked = [
             query._replace(samples=samples if len(name) == 1 else checks) for name, query in queries.items()
         ]
-        found = dict(zip(queries, self.meter.measure([*queries], asked), strict=True))
+        found = dict(zip(queries, meter.measure([*queries], asked), strict=True))
         for state in states:
             state.energy, state.s_squared = found[state.label,], found[state.label, "spin"]
             self._energies[state.label] = state.energy.value
-        for i, j in pairs:
-            self.states[i].overlaps[j] = self.states[j].overlaps[i] = found[i, j]
-        self._record(None)
+        for key in pairs:
+            self.search.set_pair(key, replace(self.search.pair(key), overlap=found[key]))
+        self._report(None)
 
-    def rank(self) -> None:
-        """With shots: measures again where noise leaves in doubt which states are the lowest."""
-        for share in budget.RANKING:
-            if contested := self._contested(_RANKING_STDS):
-                self.inspect(contested, [], share)
-        if self._contested(_DOUBTING_STDS):
-            self.doubts.append(
-                "Shot noise hides whether a spare state is among the lowest. Raise backend.max_shots, "
-                "or states.count if the next state is degenerate with the last."
-            )
-
-    def _contested(self, stds: float) -> list[WorkingState]:
-        """The wanted and spare states that may be the wrong way round by more than matters."""
-        wanted, contested = self.lowest(), set()
-        for inside in wanted:
-            for outside in self.states:
-                a, b = inside.energy, outside.energy
-                excess = a.value - b.value + stds * math.hypot(a.std, b.std)
-                if outside not in wanted and excess > NOISY_SLACK * self.method.tolerance:
-                    contested |= {inside.label, outside.label}
-        return [self.states[label] for label in sorted(contested)]
-
-    def final_pairs(self, states: Sequence[WorkingState]) -> list[Key]:
-        """The overlaps among these states that symmetry does not rule out."""
-        return [pair_of(a, b) for a, b in combinations(states, 2) if a.sector == b.sector]
-
-    def raise_penalty(self, pair: Key) -> bool:
-        if self.raises.get(pair, _MAX_RAISES) >= _MAX_RAISES:
-            return False
-        self.raises[pair] += 1
-        self.penalties[pair] *= _PENALTY_GROWTH
-        return True
-
-    def raised(self, pair: Key, penalty: float) -> float:
-        """The penalty, with the raises that this pair has needed so far."""
-        return penalty * _PENALTY_GROWTH ** self.raises.setdefault(pair, 0)
-
-    def given_penalty(self, pair: Key) -> float | None:
-        given = {(min(i, j), max(i, j)): penalty for i, j, penalty in self.method.pair_penalties}
-        return given.get((pair[0], pair[1]), self.method.penalty)
-
-    def _scales(self, block: Objective) -> Floats:
-        return np.concatenate([self.states[key[0]].scales for key in block.coords if len(key) == 1])
-
-    def _tolerance(self, block: Objective) -> float:
-        states = (self.states[key[0]] for key in block.coords if len(key) == 1)
-        return self.method.tolerance * min(state.weight * state.strictness for state in states)
+    def _follow(self, task: Task) -> list[WorkingState]:
+        """Gives the task's states the angles at its point."""
+        trials = task.block.trials(task.x * task.scales)
+        for label, trial in trials.items():
+            self.search.states[label].angles = trial.parameters
+        return [self.search.states[label] for label in trials]
 
     def _watch(
-        self, block: Objective, values: Mapping[Key, float], resolution: float | None
+        self, task: Task, block: Objective, values: Mapping[Key, float], resolution: float | None
     ) -> dict[Key, float]:
+        self._follow(task)
         self._energies |= {key[0]: float(value) for key, value in values.items() if len(key) == 1}
-        self._record(block.combine(values))
-        if resolution is None or resolution > _SETTLED_RESOLUTION or self.meter.backend.noisy:
+        self._report(block.combine(values))
+        if resolution is None or self.plan.backend.noisy:
             return {}
         raised: dict[Key, float] = {}
         for key, value in values.items():
-            squared = value * value if key in block.xforms else value
-            if (
-                len(key) == 2
-                and squared > _PERSISTENT_OVERLAP
-                and self._is_stuck(key, resolution)
-                and self.raise_penalty(key)
-            ):
-                raised[key] = block.weights[key] = self.penalties[key]
+            if len(key) == 2 and (value * value if key in block.xforms else value) > _PERSISTENT_OVERLAP:
+                # A raise gets time to work: each further one waits for a finer resolution.
+                is_stuck = resolution <= _SETTLED_RESOLUTION / 3.0 ** self.search.pair(key).raises
+                if is_stuck and raise_penalty(self.plan, self.search, key):
+                    raised[key] = block.weights[key] = self.search.pair(key).penalty
         return raised
 
-    def _is_stuck(self, pair: Key, resolution: float) -> bool:
-        """A raise gets time to work: each further one waits for a finer resolution."""
-        return resolution <= _SETTLED_RESOLUTION / 3.0 ** self.raises.get(pair, 0)
-
-    def _record(self, objective: float | None) -> None:
-        spent = self.meter.evaluations
+    def _report(self, objective: float | None) -> None:
+        spent, history = self.counted().spent, self.search.history
         moment = Progress(
             evaluations=spent.total,
             worst_element=spent.worst_element,
             shots=spent.shots,
-            stage=self._stage,
-            energies=sorted(self._energies.values())[: self.count],
+            stage=self._activity,
+            energies=sorted(self._energies.values())[: self.plan.count],
             objective=objective,
         )
-        if self._progress is not None:
-            self._progress(moment)
-        # The last entry stands for now. It stays once it is far enough from the one before, on a log scale.
-        history = self.history
-        if len(history) > 1 and history[-1].evaluations < history[-2].evaluations * (
-            1 + 10 / _HISTORY_LENGTH
-        ):
+        # The last entry stands for now. It stays once it is far enough from the one before.
+        if len(history) > 1 and history[-1].evaluations < _HISTORY_SPACING * history[-2].evaluations:
             history.pop()
         history.append(moment)
+        if self._observer is not None:
+            self._observer(moment, self.search)
+
+
+def _deaf(block: Objective, values: Mapping[Key, float], resolution: float | None) -> dict[Key, float]:
+    return {}

@@ -6,6 +6,7 @@ import os
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +16,7 @@ from qvqa.errors import InputError, RunError
 from qvqa.fermions.system import System
 from qvqa.result import Result
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 RESULT = "result.json"
 
 
@@ -95,24 +96,26 @@ def save_result(folder: Path, result: Result) -> None:
 
 
 def save_system(path: Path, system: System) -> None:
-    fields = {name: value for name, value in vars(system).items() if value is not None}
+    stored = {
+        field.name: value for field in fields(system) if (value := getattr(system, field.name)) is not None
+    }
     archive = io.BytesIO()
-    np.savez_compressed(archive, format_version=FORMAT_VERSION, **fields)
+    np.savez_compressed(archive, format_version=FORMAT_VERSION, **stored)
     write_atomically(path, archive.getvalue())
 
 
 def load_system(path: Path) -> System:
     with reading(path), np.load(path, allow_pickle=False) as archive:
         check_version(path, archive["format_version"].item())
+        stored = {field.name: archive[field.name] for field in fields(System) if field.name in archive}
+        # A number or a text was saved as an array of no dimension, and a tuple of texts as an array of them.
         return System(
-            one_body=archive["one_body"],
-            two_body=archive["two_body"],
-            constant=float(archive["constant"]),
-            n_alpha=int(archive["n_alpha"]),
-            n_beta=int(archive["n_beta"]),
-            orbital_irreps=archive["orbital_irreps"],
-            irrep_names=tuple(archive["irrep_names"].tolist()),
-            point_group=str(archive["point_group"]),
-            dipole=archive.get("dipole"),
-            warnings=tuple(archive["warnings"].tolist()),
+            **{
+                name: _plain(value) if value.ndim == 0 or value.dtype.kind == "U" or not value.size else value
+                for name, value in stored.items()
+            }
         )
+
+
+def _plain(array: Any) -> Any:
+    return array.item() if array.ndim == 0 else tuple(map(_plain, map(np.asarray, array)))

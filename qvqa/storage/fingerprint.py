@@ -12,7 +12,7 @@ import numpy as np
 
 from qvqa.arrays import Floats
 from qvqa.fermions.ansatz import Ansatz
-from qvqa.variational.queries import Overlap, Query
+from qvqa.variational.queries import Observable, Overlap, Query
 
 
 class Fingerprint(NamedTuple):
@@ -30,11 +30,14 @@ def fingerprint(queries: Sequence[Query]) -> Fingerprint:
     for query in queries:
         if isinstance(query, Overlap):
             trials = [query.bra, query.ket]
-            shapes += query.signed, query.samples
+            shapes += query.signed, query.samples, query.mitigated
         else:
             trials = [query.state]
-            shapes.append(query.samples)
-            total += sum(query.observable)
+            shapes += query.samples, query.mitigated
+            if isinstance(query.observable, Observable):
+                total += sum(query.observable)
+            else:
+                shapes.append(query.observable)
         for ansatz, parameters in trials:
             shape, numbers = _of_ansatz(ansatz)
             shapes.append(shape)
@@ -49,7 +52,7 @@ def fingerprint(queries: Sequence[Query]) -> Fingerprint:
 def _of_ansatz(ansatz: Ansatz) -> Fingerprint:
     determinants = frozenset(determinant for determinant, _ in ansatz.reference)
     numbers = sum(coefficient * math.cos(determinant) for determinant, coefficient in ansatz.reference)
-    return Fingerprint(hash((determinants, ansatz.rotations)), numbers)
+    return Fingerprint(hash((determinants, ansatz.rotations, ansatz.fermionic)), numbers)
 
 
 @lru_cache(maxsize=16)

@@ -2,11 +2,12 @@
 
 import hashlib
 import json
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from filelock import FileLock, Timeout
 
 from qvqa.config import Config
@@ -25,6 +26,9 @@ from qvqa.storage.journal import holds_work
 from qvqa.versions import library_versions
 
 JOURNAL = "journal.bin"
+OLD_JOURNAL = "journal-1.bin"
+SEARCH = "search.json"
+STEPS = "steps"  # the runs of an orbital optimisation
 SCAN = "scan.json"
 _MANIFEST = "run.json"
 _INTEGRALS = "integrals.npz"
@@ -33,8 +37,18 @@ _INTEGRALS = "integrals.npz"
 _MAY_CHANGE = {
     "molecule": {"atoms", "xyz", "fcidump", "unit"},
     "method": {"max_evaluations"},
-    "backend": {"max_shots", "max_jobs", "retries", "mode", "account"},
+    "backend": {
+        "max_shots",
+        "max_jobs",
+        "max_minutes",
+        "max_shots_per_circuit",
+        "retries",
+        "mode",
+        "account",
+    },
 }
+# A single run can also go on from its stored search under other values of these.
+_ADJUSTABLE = ("method.tolerance", "method.optimizer", "method.density_matrices")
 
 
 @contextmanager
@@ -58,10 +72,10 @@ def locked(folder: Path) -> Iterator[None]:
 
 def holds_run(folder: Path) -> bool:
     """A run that ended before it measured anything has nothing to keep, and does not count."""
-    return (folder / RESULT).exists() or holds_work(folder / JOURNAL)
+    return (folder / RESULT).exists() or (folder / STEPS).exists() or holds_work(folder / JOURNAL)
 
 
-def open_run(
+def open_folder(
     folder: Path, build: Callable[[], System], config: Config, primitives: str, resume: bool
 ) -> tuple[System, bool]:
     """The system as the folder stores it, and whether the run there is being resumed."""
@@ -72,9 +86,14 @@ def open_run(
             raise InputError(
                 f"{folder}: holds an earlier run. Resume it (--resume), or choose another folder."
             )
-        check_manifest(folder, config, primitives)
-        return load_system(folder / _INTEGRALS), True
-    if resume and (folder / JOURNAL).exists():
+        check_manifest(folder, config, primitives, _ADJUSTABLE)
+        system = load_system(folder / _INTEGRALS)
+        if config.molecule is None and not _has_same_integrals(system, build()):
+            raise InputError(
+                f"{folder}: the stored run has other integrals. Use its orbitals, or choose another folder."
+            )
+        return system, True
+    if resume and (folder / JOURNAL).exists() and config.molecule is not None:
         with suppress(InputError):  # nothing was measured, so another problem may take the folder
             check_manifest(folder, config, primitives)
             return load_system(folder / _INTEGRALS), False
@@ -95,20 +114,20 @@ def write_manifest(folder: Path, config: Config, primitives: str = "") -> None:
     write_atomically(folder / _MANIFEST, json.dumps(manifest, indent=1) + "\n")
 
 
-def check_manifest(folder: Path, config: Config, primitives: str = "") -> None:
+def check_manifest(folder: Path, config: Config, primitives: str = "", ignored: Collection[str] = ()) -> None:
     """Refuses a config or primitives that are not the stored run's."""
     manifest = read_json(folder / _MANIFEST)
     with reading(folder / _MANIFEST):
-        before = _identity(
-            Config.model_validate(manifest["config"]), manifest["geometry"], manifest["primitives"]
-        )
+        # Integrals from Python come with no molecule, but the other sections' defaults need one.
+        sections = manifest["config"] | {"molecule": manifest["config"]["molecule"] or {"fcidump": ""}}
+        before = _identity(Config.model_validate(sections), manifest["geometry"], manifest["primitives"])
     now = _identity(config, _geometry_digest(config), primitives)
     changes = [
         "the geometry differs"
         if key == "geometry"
         else f"{key} was {_shown(before[key])} and is now {_shown(value)}"
         for key, value in now.items()
-        if value != before[key]
+        if value != before[key] and key not in ignored
     ]
     if changes:
         raise InputError(
@@ -119,7 +138,9 @@ def check_manifest(folder: Path, config: Config, primitives: str = "") -> None:
 
 def _identity(config: Config, geometry: str, primitives: str) -> dict[str, Any]:
     sections = config.model_dump(mode="json", exclude=_MAY_CHANGE)
-    keys = {f"{name}.{key}": value for name, section in sections.items() for key, value in section.items()}
+    keys = {
+        f"{name}.{key}": value for name, section in sections.items() for key, value in (section or {}).items()
+    }
     return keys | {"geometry": geometry, "what Python passed in": primitives}
 
 
@@ -127,7 +148,20 @@ def _shown(value: Any) -> str:
     return "unset" if value in (None, "") else json.dumps(value)
 
 
+def _has_same_integrals(stored: System, given: System) -> bool:
+    return (stored.n_orbitals, stored.n_alpha, stored.n_beta) == (
+        given.n_orbitals,
+        given.n_alpha,
+        given.n_beta,
+    ) and all(
+        np.allclose(getattr(stored, name), getattr(given, name), rtol=0, atol=1e-5)
+        for name in ("one_body", "two_body", "constant")
+    )
+
+
 def _geometry_digest(config: Config) -> str:
+    if config.molecule is None:
+        return ""
     if config.molecule.fcidump is not None:
         with reading(path := Path(config.molecule.fcidump)), path.open("rb") as file:
             return hashlib.file_digest(file, "sha256").hexdigest()

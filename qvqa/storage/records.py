@@ -23,8 +23,13 @@ class Record(NamedTuple):
     content: bytes
 
 
-def read_records(path: Path) -> tuple[list[Record], int]:
-    """The whole records, and where they end. What follows is a torn write."""
+class Contents(NamedTuple):
+    records: list[Record]
+    end: int  # of the last whole record; what follows is a torn write
+    version: int
+
+
+def read_records(path: Path) -> Contents:
     with reading(path):
         data = path.read_bytes()
         first_line = _FIRST_LINE.match(data)
@@ -40,7 +45,7 @@ def read_records(path: Path) -> tuple[list[Record], int]:
             f"{path}: is damaged at byte {end}, with sound records after it. Restore it from a copy, "
             "or cut it off there to go on from that point."
         )
-    return records, end
+    return Contents(records, end, int(first_line[1]))
 
 
 def _record_at(data: bytes, start: int) -> Record | None:

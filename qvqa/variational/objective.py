@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from qvqa.arrays import Floats, Integers
-from qvqa.result import Evaluations
+from qvqa.counts import Evaluations
 from qvqa.variational.circuit import Trial
 from qvqa.variational.queries import ENERGY, Backend, Estimate, Expectation, Observable, Overlap, Query
 

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple, Protocol
 
 from qvqa.variational.circuit import Trial
+from qvqa.variational.densities import DensityElement
 
 
 class Observable(NamedTuple):
@@ -20,11 +21,16 @@ S_SQUARED = Observable(energy_weight=0.0, spin_weight=1.0)
 
 
 class Expectation(NamedTuple):
-    """<state|observable|state>. `samples` multiplies the configured shots."""
+    """<state|observable|state>.
+
+    `samples` multiplies the configured shots. A `mitigated` value is corrected for gate errors where the
+    backend can, at the price of more scatter. Never subtract it from one that is not.
+    """
 
     state: Trial
-    observable: Observable = ENERGY
+    observable: Observable | DensityElement = ENERGY
     samples: int = 1
+    mitigated: bool = False
 
 
 class Overlap(NamedTuple):
@@ -34,6 +40,7 @@ class Overlap(NamedTuple):
     ket: Trial
     signed: bool = False
     samples: int = 1
+    mitigated: bool = False
 
 
 Query = Expectation | Overlap
@@ -45,6 +52,7 @@ class Estimate(NamedTuple):
     value: float
     std: float = 0.0
     shots: int = 0
+    bias: float = 0.0  # the likely size of what a device's errors still add, which more shots do not reduce
 
 
 class Backend(Protocol):

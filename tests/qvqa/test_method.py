@@ -128,7 +128,7 @@ def test_guard_finds_a_state_that_the_classical_model_ranks_too_high(monkeypatch
         candidates[2] = replace(candidates[2], estimate=candidates[3].estimate + 1e-3)
         return sorted(candidates, key=lambda candidate: candidate.estimate)
 
-    monkeypatch.setattr("qvqa.method.selection.list_candidates", misranked)
+    monkeypatch.setattr("qvqa.method.plan.list_candidates", misranked)
     result = run_case("h4-chain")
     assert_right(result, "h4-chain")
     assert result.states[2].label >= 3
@@ -185,7 +185,7 @@ def test_given_references_are_used():
 
 
 def test_a_persisting_overlap_raises_its_penalty(monkeypatch):
-    monkeypatch.setattr("qvqa.method.auto._PENALTY_SAFETY", 0.2)
+    monkeypatch.setattr("qvqa.method.penalties._PENALTY_SAFETY", 0.2)
     assert_right(run_case("h4-square-singlets"), "h4-square-singlets")
 
 

@@ -3,33 +3,25 @@
 import errno
 import json
 import os
-import shutil
 import subprocess
 import sys
-from contextlib import closing
-from pathlib import Path
+from itertools import takewhile
 from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from qiskit.primitives import BaseEstimatorV2, StatevectorEstimator
 
 from qvqa import running
-from qvqa.budget.ledger import Ledger
 from qvqa.config import load_config
 from qvqa.errors import InputError, RunError
-from qvqa.fermions.ansatz import Ansatz, Rotation
 from qvqa.running import run
 from qvqa.storage import load_result
-from qvqa.storage.files import load_system
 from qvqa.storage.folder import locked
-from qvqa.storage.journal import Journal
 from qvqa.storage.records import Appender, read_records
-from qvqa.variational.circuit import Trial
-from qvqa.variational.queries import Estimate, Expectation
 
 NOISELESS = ["method.preset=paper", "method.repetitions=1", "states.count=2"]
 SAMPLED = ["backend.shots=1000", "backend.max_shots=1000000"]
-STORED_RUN = Path(__file__).parent / "stored-run-1"
 
 # One import serves all the kills: each run is a forked child that shoots itself inside a batch.
 KILLER = """
@@ -101,14 +93,16 @@ def test_a_killed_run_resumes_to_the_unbroken_result_and_repeats_one_batch(tmp_p
 def test_ctrl_c_loses_nothing_and_the_saved_integrals_are_used(tmp_path, monkeypatch, overrides):
     unbroken = run(load_config("h2", overrides))
     config = interrupted(tmp_path, overrides)
-    monkeypatch.setattr(running, "build_system", None)
+    monkeypatch.setattr(running, "system_for", lambda *_: pytest.fail("SCF ran again"))
     assert run(config, out=tmp_path, resume=True) == unbroken
 
 
 @pytest.mark.parametrize(("cut", "litter"), [(1, b""), (11, b""), (0, b"\0" * 99), (5, b"Very torn")])
 def test_a_torn_last_write_costs_at_most_that_batch(tmp_path, measured, cut, litter):
     config, journal = interrupted(tmp_path), tmp_path / "journal.bin"
-    journal.write_bytes(journal.read_bytes()[: -cut or None] + litter)
+    records, end, _ = read_records(journal)
+    end -= sum(9 + len(record.content) for record in takewhile(lambda r: r.kind != b"V", reversed(records)))
+    journal.write_bytes(journal.read_bytes()[: end - cut] + litter)
     result = run(config, out=tmp_path, resume=True)
     assert len(measured) == result.evaluations.batches + bool(cut)
     assert result == run(config)
@@ -149,28 +143,81 @@ def test_damage_inside_the_journal_is_refused_and_left_alone(tmp_path):
     assert journal.read_bytes() == damaged
 
 
-def test_answers_to_other_questions_are_not_replayed(tmp_path, caplog, measured):
-    config = interrupted(tmp_path / "a")
-    interrupted(tmp_path / "b", [*NOISELESS, "method.seed=1"])
-    shutil.copy(tmp_path / "b" / "journal.bin", tmp_path / "a")
-    assert run(config, out=tmp_path / "a", resume=True) == run(config)
-    assert "answers other questions" in caplog.text
-    (tmp_path / "a" / "result.json").unlink()
+class Device(BaseEstimatorV2):
+    """An Estimator of unknown make, so its jobs count as paid for. It can die while one of them runs."""
+
+    def __init__(self):
+        self.jobs, self.fatal = 0, None
+
+    def run(self, pubs, *, precision=None):
+        self.jobs += 1
+        if self.jobs == self.fatal:
+            return SimpleNamespace(
+                job_id=lambda: "lost", result=lambda: interrupt_after(0)(SimpleNamespace(evaluations=0))
+            )
+        return StatevectorEstimator(seed=np.random.default_rng(self.jobs)).run(
+            pubs, precision=0.2 * precision
+        )
+
+
+def errors(result):
+    return [abs(state.energy - state.exact_energy) for state in result.states]
+
+
+@pytest.mark.parametrize("name", ["h4-chain", "lih"])
+def test_a_run_resumes_from_any_stage_as_the_unbroken_one_ends(tmp_path, measured, name):
+    unbroken = run(name)
+    for share in (0.1, 0.4, 0.7, 0.9):
+        with pytest.raises(KeyboardInterrupt):
+            run(name, out=tmp_path, resume=True, progress=interrupt_after(share * unbroken.evaluations.total))
+    assert run(name, out=tmp_path, resume=True) == unbroken
+    assert sum(measured) == 2 * unbroken.evaluations.total
+
+
+@pytest.mark.parametrize(
+    ("name", "overrides", "change"),
+    [
+        ("h4-chain", [], "method.tolerance=5e-5"),
+        ("lih", [], "method.tolerance=2e-4"),
+        ("lih", [], "method.optimizer=l-bfgs-b"),
+        ("h2", ["method.preset=paper"], "method.tolerance=5e-5"),  # a single long stage
+    ],
+)
+def test_a_run_goes_on_under_other_settings_and_keeps_its_counts(tmp_path, measured, name, overrides, change):
+    config = load_config(name, overrides)
+    whole = run(config).evaluations.total
     measured.clear()
-    run(config, out=tmp_path / "a", resume=True)
-    assert not measured
+    with pytest.raises(KeyboardInterrupt):
+        run(config, out=tmp_path, progress=interrupt_after(0.8 * whole))
+    before = sum(measured)
+    result = run(load_config(config, [change]), out=tmp_path, resume=True)
+    assert result.converged
+    assert max(errors(result)) < 1.6e-3
+    assert result.evaluations.total == sum(measured) <= before + 0.6 * whole
+    assert f"{change.partition('=')[0]} changed" in result.notes[0]
+    assert run(load_config(config, [change]), out=tmp_path, resume=True) == result
 
 
-def test_a_paid_answer_is_replayed_through_rounding_but_never_dropped(tmp_path):
-    def answer(angle, resume=True):
-        query = Expectation(Trial(Ansatz(2, ((0b0101, 1.0),), (Rotation((0,), (1,), 0),)), np.array([angle])))
-        backend = SimpleNamespace(noisy=True, measure=lambda _: [Estimate(angle, 0.1, 7)])
-        with closing(Journal(tmp_path / "journal.bin", Ledger(), resume)) as journal:
-            return journal.answer(backend, [query], paid=True)
+def test_a_finished_run_goes_on_to_a_tighter_tolerance(tmp_path):
+    loose = run(load_config("h4-chain", ["method.tolerance=2e-2"]), out=tmp_path)
+    tight = run("h4-chain", out=tmp_path, resume=True)
+    assert max(errors(tight)) < 2e-4 < max(errors(loose))
+    assert tight.history[0] == loose.history[0]
 
-    assert answer(0.3, resume=False) == answer(0.3 + 1e-12) == [(0.3, 0.1, 7)]
-    with pytest.raises(InputError, match="batch 1 of 1 answers other questions"):
-        answer(0.301)
+
+@pytest.mark.parametrize("in_flight", [False, True])
+def test_a_paid_run_finishes_after_a_constant_of_the_method_has_changed(tmp_path, monkeypatch, in_flight):
+    config, device = load_config("h2", SAMPLED), Device()
+    device.fatal = 3 if in_flight else None
+    with pytest.raises(KeyboardInterrupt):
+        run(config, device, out=tmp_path, progress=None if in_flight else interrupt_after(1))
+    monkeypatch.setattr("qvqa.budget.shares.SEARCH_STAGE", 0.2)
+    monkeypatch.setattr("qvqa.method.adaptive._radius", lambda *_: 0.35)
+    result = run(config, device, out=tmp_path, resume=True)
+    assert "went on from its last state" in result.notes[0]
+    assert max(errors(result)) < 5e-3
+    assert result.evaluations.batches == device.jobs
+    assert result.evaluations.shots <= config.backend.max_shots
 
 
 @pytest.mark.parametrize(
@@ -244,34 +291,24 @@ def test_a_run_refused_before_it_measured_does_not_block_its_folder(tmp_path):
     assert run("h2", out=tmp_path).converged
 
 
-@pytest.mark.parametrize("name", ["run.json", "result.json", "integrals.npz", "journal.bin"])
+@pytest.mark.parametrize("name", ["run.json", "result.json", "integrals.npz", "journal.bin", "search.json"])
 def test_a_newer_format_and_a_damaged_file_are_refused(tmp_path, name):
     run("h2", out=tmp_path)
     path = tmp_path / name
     if name.endswith(".json"):
-        path.write_text(json.dumps(json.loads(path.read_text()) | {"format_version": 2}))
+        path.write_text(json.dumps(json.loads(path.read_text()) | {"format_version": 3}))
     elif name.endswith(".npz"):
-        np.savez(path, format_version=2)
+        np.savez(path, format_version=3)
     else:
-        path.write_bytes(b"qvqa journal 2\n")
-    with pytest.raises(InputError, match=f"{name}: has format version 2"):
+        path.write_bytes(b"qvqa journal 3\n")
+    with pytest.raises(InputError, match=f"{name}: has format version 3"):
         run("h2", out=tmp_path, resume=True)
     path.write_bytes(b"\x80\x04nonsense")
     with pytest.raises(InputError, match=f"{name}: is damaged"):
         run("h2", out=tmp_path, resume=True)
 
 
-def test_the_journal_takes_about_a_number_for_each_evaluation(tmp_path):
-    spent = run(load_config("h2", NOISELESS), out=tmp_path).evaluations
-    assert (tmp_path / "journal.bin").stat().st_size < 500 + 8 * spent.total + 21 * spent.batches
-
-
-def test_a_run_stored_in_format_1_still_opens(tmp_path):
-    folder = shutil.copytree(STORED_RUN, tmp_path / "run")
-    result = load_result(folder)
-    assert [round(state.energy, 2) for state in result.states] == [-1.14, -0.52, -0.16]
-    assert load_system(folder / "integrals.npz").n_orbitals == 2
-    Journal(folder / "journal.bin", ledger := Ledger(), resume=True).close()
-    assert ledger.batches == result.evaluations.batches
-    config = json.loads((folder / "run.json").read_text())["config"]
-    assert run(config, out=folder, resume=True) == result
+def test_the_journal_takes_little_more_than_a_number_for_each_evaluation(tmp_path):
+    spent = run("lih", out=tmp_path).evaluations
+    answers = [record for record in read_records(tmp_path / "journal.bin").records if record.kind == b"V"]
+    assert sum(len(record.content) for record in answers) == 8 * spent.total + 12 * spent.batches
