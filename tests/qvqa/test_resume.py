@@ -29,9 +29,15 @@ import os, signal, sys
 from qvqa.backends.builtin.sampled import SampledBackend
 from qvqa.config import load_config
 from qvqa.running import run
+from qvqa.storage import load_result
+import qvqa.chemistry.build
 
 folder, config, measure = sys.argv[1], load_config("h2", sys.argv[2:]), SampledBackend.measure
-batches = run(config, out=f"{folder}/unbroken").evaluations.batches
+if not os.fork():  # Qiskit's threads would not survive a later fork
+    run(config, out=f"{folder}/unbroken")
+    os._exit(0)
+os.wait()
+batches = load_result(f"{folder}/unbroken").evaluations.batches
 for point in (0, 1, batches // 2, batches - 1):
     if not os.fork():
         def fatal(self, queries, left=iter(range(point, -1, -1))):
@@ -207,12 +213,11 @@ def test_a_finished_run_goes_on_to_a_tighter_tolerance(tmp_path):
 
 @pytest.mark.parametrize("in_flight", [False, True])
 def test_a_paid_run_finishes_after_a_constant_of_the_method_has_changed(tmp_path, monkeypatch, in_flight):
-    config, device = load_config("h2", SAMPLED), Device()
+    config, device = load_config("h2", ["backend.shots=100", "backend.max_shots=2000000"]), Device()
     device.fatal = 3 if in_flight else None
     with pytest.raises(KeyboardInterrupt):
         run(config, device, out=tmp_path, progress=None if in_flight else interrupt_after(1))
-    monkeypatch.setattr("qvqa.budget.shares.SEARCH_STAGE", 0.2)
-    monkeypatch.setattr("qvqa.method.adaptive._radius", lambda *_: 0.35)
+    monkeypatch.setattr("qvqa.budget.shares.SEARCH_STAGE", 0.6)
     result = run(config, device, out=tmp_path, resume=True)
     assert "went on from its last state" in result.notes[0]
     assert max(errors(result)) < 5e-3
