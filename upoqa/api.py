@@ -15,7 +15,7 @@ from upoqa.running import evaluation
 from upoqa.running.adapters import WithArguments, given, is_hosted, solver_options
 from upoqa.running.checkpoint import Checkpoint, digest
 from upoqa.running.display import progress_display
-from upoqa.solver import Solver
+from upoqa.running.partial import PartialSolver
 
 Element = Callable[..., Any]
 
@@ -43,7 +43,9 @@ def minimize(
     debug: bool = False,
     seed: Any = None,
     *,
-    args: tuple[Any, ...] = (),
+    bounds: Any = None,
+    x_scale: ArrayLike | None = None,
+    args: Any = (),
     known: Any = None,
     vector: bool = False,
     batch: bool = False,
@@ -58,6 +60,9 @@ def minimize(
     per element: a list in `fun`'s order, a dict that may leave elements out, or one value for all.
     `xforms[i]` (h_i) and `extra_fun` (f_0) are [value, gradient, Hessian] callables.
 
+    `bounds` is a (low, high) pair for each variable, or SciPy's `Bounds`; no element is called outside them.
+    `x_scale` gives each variable's typical range. The radii are then in those units.
+
     With `batch=True`, `fun` gets a list of `Request`s and returns their values, and `coords` names the
     elements. `executor` runs each batch's calls in parallel. `checkpoint` is a file of evaluations from which
     the same call goes on after a crash. `more` holds the further options of `Solver`, and what SciPy and
@@ -65,6 +70,7 @@ def minimize(
 
     An exception during the run, Ctrl-C included, carries the best result so far as `partial_result`.
     """
+    args = tuple(args) if isinstance(args, tuple | list) else (args,)
     if batch:
         problem, caller = Problem(x0, coords), _batch_caller(fun, executor, args)
     else:
@@ -88,26 +94,29 @@ def minimize(
         "callback": callback,
         "debug": debug,
         "seed": seed,
+        "bounds": bounds,
+        "x_scale": x_scale,
         "known": known,
         "vector": vector,
     }
-    solver = Solver(x0, coords, **options | solver_options(more))
+    solver = PartialSolver(x0, coords, **options | solver_options(more))
     with ExitStack() as stack:
-        evaluate = evaluation.collecting(caller)
         if checkpoint is not None:
             file = stack.enter_context(closing(Checkpoint(checkpoint, _identity(problem, given(weights)))))
-            evaluate = evaluation.checkpointed(caller, file, problem.positions)
+            caller = evaluation.checkpointed(caller, file, problem.positions)
         show = stack.enter_context(progress_display(solver.result, disp, verbose))
-        result = _drive(solver, evaluate if batch else evaluation.averaging(evaluate), show)
-    if is_hosted(more):
+        result = _drive(solver, caller, show, batch, serial=not batch and executor is None)
+    if is_hosted(more, bounds):
         result.nfev = result.max_nfev
     return result
 
 
-def _drive(solver: Solver, evaluate: evaluation.Evaluate, show: Callable[[], None]) -> OptimizeResult:
+def _drive(
+    solver: PartialSolver, caller: evaluation.Caller, show: Callable[[], None], batch: bool, serial: bool
+) -> OptimizeResult:
     try:
         while not solver.done:
-            solver.tell(evaluate(solver.ask()))
+            _answer(solver, caller, evaluation.Tally(solver.ask(), split=not batch), serial)
             show()
     except BaseException as error:
         # The result calls the user's transforms, which may be what failed; and some exceptions are frozen.
@@ -116,6 +125,21 @@ def _drive(solver: Solver, evaluate: evaluation.Evaluate, show: Callable[[], Non
             error.add_note("upoqa: the best result so far is this exception's `partial_result`.")
         raise
     return solver.result()
+
+
+def _answer(solver: PartialSolver, caller: evaluation.Caller, tally: evaluation.Tally, serial: bool) -> None:
+    """Evaluate one batch. A serial run leaves it at `f_target`. On an exception its values are kept."""
+    try:
+        with closing(caller(tally.calls)) as arrivals:
+            for count, (call, value) in enumerate(arrivals, start=1):
+                tally.add(call, value)
+                if serial and count < len(tally.calls) and solver.meets_target(tally.values):
+                    return solver.abandon(tally.values, tally.samples())
+    except BaseException:
+        with suppress(Exception):
+            solver.abandon(tally.values, tally.samples())
+        raise
+    solver.tell([tally.values[position] for position in range(len(tally.values))])
 
 
 def _read_elements(fun: Any, args: tuple[Any, ...]) -> dict[Hashable, Element]:

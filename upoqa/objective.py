@@ -1,26 +1,31 @@
 """The white-box parts of f(x) = f_0(x) + sum_i w_i h_i(f_i(x)): weights, transforms and f_0."""
 
 import math
+import pickle
 from collections.abc import Callable
 from numbers import Real
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from upoqa.options import Options, real
-from upoqa.problem import Problem
 from upoqa.request import Floats
+from upoqa.variables import Variables
 
 Triple = tuple[Callable[..., Any], ...]
 
 
 class Objective:
-    """Turns element values into the objective. `version` counts the changes made during a run."""
+    """Turns element values into the objective. `version` counts the changes made during a run.
 
-    def __init__(self, problem: Problem, options: Options) -> None:
-        self.problem = problem
-        self.weights = np.ones(problem.q)
+    Its points are in the loops' variables.
+    """
+
+    def __init__(self, variables: Variables, options: Options) -> None:
+        self.variables, self.problem = variables, variables.problem
+        self.weights = np.ones(self.problem.q)
         self.xforms: dict[int, Triple] = {}
         self.bounds = self._read_bounds(options.xform_bounds)
         self.extra_fun = None if options.extra_fun is None else _triple("extra_fun", options.extra_fun)
@@ -73,13 +78,17 @@ class Objective:
 
     def extra(self, x: Floats) -> float:
         """f_0(x)."""
-        return 0.0 if self.extra_fun is None else _scalar("extra_fun", self.extra_fun[0](x.copy()))
+        return (
+            0.0
+            if self.extra_fun is None
+            else _scalar("extra_fun", self.extra_fun[0](self.variables.outward(x)))
+        )
 
     def extra_derivatives(self, x: Floats) -> tuple[Floats, Any]:
         """The gradient of f_0 and its Hessian as a CSR array. There must be an f_0."""
         assert self.extra_fun is not None
-        gradient = np.asarray(self.extra_fun[1](x.copy()), dtype=np.float64).ravel()
-        hessian = self.extra_fun[2](x.copy())
+        gradient = np.asarray(self.extra_fun[1](self.variables.outward(x)), dtype=np.float64).ravel()
+        hessian = self.extra_fun[2](self.variables.outward(x))
         hessian = sparse.csr_array(
             hessian if sparse.issparse(hessian) else np.atleast_2d(hessian), dtype=float
         )
@@ -88,7 +97,8 @@ class Objective:
                 f"extra_fun gave a gradient of shape {gradient.shape} and a Hessian of shape "
                 f"{hessian.shape} for {x.size} variables"
             )
-        return gradient, hessian
+        scale = self.variables.scale
+        return gradient * scale, sparse.csr_array(hessian * scale * scale[:, None])
 
     def value(self, x: Floats, funs: Floats) -> float:
         """The objective at `x`, where the elements have the values `funs`."""
@@ -116,11 +126,38 @@ class Objective:
 
 
 class Manager:
-    """Lets a callback change the objective. The element models are kept, so a change costs no evaluation."""
+    """Shows the weights and transforms, and lets a callback change them, which costs no evaluation."""
 
     def __init__(self, objective: Objective) -> None:
+        self._objective = objective
         self.update_weights = objective.update_weights
         self.update_xforms = objective.update_xforms
+
+    @property
+    def weights(self) -> Any:
+        """Each element's weight: a dict if the elements are one, otherwise a list."""
+        return self._labelled(self._objective.weights.tolist())
+
+    @property
+    def xforms(self) -> Any:
+        """Each element's [value, gradient, Hessian], or None for the identity, in the form of `weights`."""
+        xforms = self._objective.xforms
+        return self._labelled(
+            [list(xforms[i]) if i in xforms else None for i in range(self._objective.problem.q)]
+        )
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A result must stay picklable, so a copy only shows the weights, and the transforms if it can."""
+        xforms = self.xforms
+        try:
+            pickle.dumps(xforms)
+        except (pickle.PicklingError, AttributeError, TypeError):
+            xforms = None
+        return SimpleNamespace, (), {"weights": self.weights, "xforms": xforms}
+
+    def _labelled(self, values: list[Any]) -> Any:
+        problem = self._objective.problem
+        return dict(zip(problem.keys, values, strict=True)) if problem.keyed else values
 
 
 def _triple(name: str, given: Any) -> Triple:
@@ -132,4 +169,4 @@ def _triple(name: str, given: Any) -> Triple:
 def _scalar(name: str, value: Any) -> float:
     if np.size(value) != 1:
         raise TypeError(f"{name} must return one number, got shape {np.shape(value)}")
-    return float(np.asarray(value).item())
+    return math.nan if np.ma.is_masked(value) else float(np.asarray(value).item())

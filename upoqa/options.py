@@ -36,6 +36,8 @@ class Options:
     extra_fun: Any = None
     frequencies: Sequence[Sequence[float]] | None = None
     seed: Any = None
+    bounds: Any = None
+    x_scale: Any = None
     known: Any = None
     squares: Any = None
     vector: bool = False
@@ -60,6 +62,7 @@ class Options:
 
     @property
     def restarts(self) -> bool:
+        """Whether a search starts again after it has converged."""
         return self.noise_level > 0 or self.seek_global_minimum
 
     def budgets(self, problem: Problem) -> Floats:
@@ -75,7 +78,7 @@ class Options:
         for i, value in problem.per_element("npt", self.npt).items():
             name, n = f"npt of element {problem.keys[i]!r}", int(problem.sizes[i])
             most = (n + 1) * (n + 2) // 2
-            if n and not n + 2 <= _count(name, value, least=1) <= most:
+            if n and (not n + 2 <= _count(name, value, least=1) <= most or value % 1):
                 raise ValueError(f"{name} must be from {n + 2} to {most} for its {n} variables, got {value}")
             counts[i] = value if n else 1
         return counts
@@ -108,9 +111,9 @@ def _count(name: str, value: Any, least: int) -> float:
     if isinstance(value, float) and value == math.inf:
         return value
     number = real(name, value)
-    if number < least or not number.is_integer():
-        raise ValueError(f"{name} must be a whole number of at least {least}, got {value}")
-    return number
+    if number < least:
+        raise ValueError(f"{name} must be at least {least}, got {value}")
+    return math.floor(number)
 
 
 def _choice(name: str, value: Any, allowed: Sequence[Any]) -> None:

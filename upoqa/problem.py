@@ -25,6 +25,8 @@ class Problem:
         self.keys: list[Hashable] = list(named)
         self.positions = {key: position for position, key in enumerate(self.keys)}
         self.n, self.q = self.x0.size, len(self.keys)
+        self.lower, self.upper = np.full(self.n, -np.inf), np.full(self.n, np.inf)  # `Variables` sets them
+        self.bounded = False
         self.coords = [_read_indices(key, indices, self.n) for key, indices in named.items()]
         self.sizes: Ints = np.array([len(indices) for indices in self.coords], dtype=np.int64)
         self.starts = offsets(self.sizes)
@@ -39,6 +41,36 @@ class Problem:
         if chosen is None:
             return Batch(np.arange(self.q), x[self.variables])
         return Batch(np.flatnonzero(chosen), x[self.variables[chosen[self.owners]]])
+
+    def variables_of(self, elements: Ints) -> Ints:
+        """The variables of these elements one after another, like the points of a batch."""
+        sizes = self.sizes[elements]
+        shifts = np.repeat(self.starts[elements] - offsets(sizes)[:-1], sizes)
+        return self.variables[shifts + np.arange(shifts.size)]
+
+    def moved(self, x: Floats, step: Floats, variables: Ints | slice = slice(None)) -> Floats:
+        """x + step in these variables, but exactly on each bound that the step reaches or all but reaches."""
+        if not self.bounded:
+            return x + step
+        lower, upper, further = self.lower[variables], self.upper[variables], (1 + 1e-8) * step
+        return np.where(further <= lower - x, lower, np.where(further >= upper - x, upper, x + step))
+
+    def inside(self, centre: Floats, shifts: Floats, variables: Ints | slice = slice(None)) -> Floats:
+        """Shifts of these variables from `centre` that keep within the bounds.
+
+        One with room for at least half its length stops at the bound. Any other turns round and is halved, so
+        that it stays distinct from its opposite.
+        """
+        if not self.bounded:
+            return shifts
+        low, high = self.lower[variables] - centre, self.upper[variables] - centre
+        shifts = np.clip(shifts, (low - high) / 2, (high - low) / 2)
+        cut = np.clip(shifts, low, high)
+        return np.where(np.abs(cut) >= np.abs(shifts) / 2, cut, -shifts / 2)
+
+    def around(self, centre: Floats, shifts: Floats, variables: Ints | slice = slice(None)) -> Floats:
+        """The points at those shifts."""
+        return self.moved(centre, self.inside(centre, shifts, variables), variables)
 
     def readers(self, marked_variables: Mask) -> Mask:
         """The elements that read any of the marked variables."""
@@ -84,7 +116,7 @@ def _read_start(x0: ArrayLike) -> Floats:
     try:
         if np.iscomplexobj(x0):
             raise TypeError
-        start = np.array(x0, dtype=np.float64, ndmin=1)
+        start = np.array(np.ma.filled(np.ma.asarray(x0, dtype=np.float64), np.nan), ndmin=1)
     except (TypeError, ValueError):
         raise TypeError(f"x0 must be a vector of real numbers, got {x0!r}") from None
     if start.ndim != 1:

@@ -1,7 +1,7 @@
 """What the solver asks for, and what it may be told."""
 
-from collections.abc import Hashable
-from typing import Any, NamedTuple
+from collections.abc import Generator, Hashable
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -27,7 +27,7 @@ class Measurement(NamedTuple):
 
 
 class Batch(NamedTuple):
-    """An engine's requests as flat arrays: element positions, and their points one after another."""
+    """A loop's requests as flat arrays: element positions, and their points one after another."""
 
     elements: Ints
     points: Floats
@@ -39,9 +39,16 @@ class Answers(NamedTuple):
 
     values: Floats
     stds: Floats
+    measured: bool = False  # whether any answer was a Measurement
+
+
+T = TypeVar("T")
+Asking = Generator[Batch, Answers, T]
+"""A computation that yields batches, is sent their answers and returns a T. A loop returns a Status."""
 
 
 def read_value(key: Hashable, told: Any) -> tuple[float, float]:
+    """An element's answer as a value and its standard error. A masked value is a failure."""
     if not isinstance(told, Measurement):
         return _number(key, told), 0.0
     value, std = _number(key, told.value), _number(key, told.std)
@@ -53,8 +60,12 @@ def read_value(key: Hashable, told: Any) -> tuple[float, float]:
 def _number(key: Hashable, told: Any) -> float:
     try:
         array = np.asarray(told)
+        if array.size == 1 and np.ma.is_masked(told):
+            return np.nan
         if array.size == 1 and array.dtype.kind in "fiubO" and told is not None:
             return float(array.item())
+    except OverflowError:  # an integer beyond the range of floats
+        return np.inf
     except (TypeError, ValueError):
         pass
     raise TypeError(f"element {key!r} must give one real scalar, got {told!r}")

@@ -1,24 +1,23 @@
-"""The state that an engine shares with the solver, and the results made from it."""
+"""The state that a loop shares with the solver, and the results made from it."""
 
 import inspect
 import math
-from collections.abc import Callable, Generator
+from collections.abc import Callable
 from enum import Enum
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
+from scipy import sparse
 from scipy.optimize import OptimizeResult
 
 from upoqa.objective import Manager, Objective
 from upoqa.options import Options
 from upoqa.problem import Problem
-from upoqa.request import Answers, Batch, Floats
-
-T = TypeVar("T")
-Asking = Generator[Batch, Answers, T]
-"""A computation that yields batches, is sent their answers and returns a T. An engine returns a Status."""
+from upoqa.request import Floats
+from upoqa.variables import Variables
 
 LARGEST_DENSE_HESSIAN = 500
+RUNAWAY = 1e140  # an objective that falls this far will soon overflow
 
 
 class Status(Enum):
@@ -30,39 +29,61 @@ class Status(Enum):
     MAXFEV = (2, False, "An element has used up its maxfev.")
     MAXITER = (3, False, "The run has used up maxiter.")
     CALLBACK = (4, False, "The callback raised StopIteration.")
-    NOT_FINITE = (5, False, "An element is not finite at or around the current point; try another start.")
+    NOT_FINITE = (5, False, "An element is not finite, or beyond 1e150, at or around the current point.")
     RESTARTS = (6, True, "Restarts no longer improve the objective.")
-    UNBOUNDED = (7, False, "The iterates grow without bound; the objective seems to have no minimum.")
+    UNBOUNDED = (7, False, "The iterates or the values grow without bound; there seems to be no minimum.")
     WITHIN_TOLERANCE = (8, True, "The expected gap to the minimum is below f_tolerance.")
     WITHIN_NOISE = (9, True, "An element has used up its maxfev, and no progress can be told from noise.")
+    BLOCKED = (
+        10,
+        False,
+        "The way down leads to points where an element fails; bounds may describe that edge.",
+    )
+    STALLED = (
+        11,
+        False,
+        "No minimum was confirmed: the values are noisy (see noise_level) or singular here.",
+    )
+    FLAT = (
+        12,
+        False,
+        "The objective is huge and never changes: it is a failure code, or rounding hides its changes.",
+    )
 
 
 class Stop(Exception):
-    """Ends a run from anywhere inside an engine."""
+    """Ends a run from anywhere inside a loop."""
 
     def __init__(self, status: Status) -> None:
         self.status = status
 
 
 class Progress:
-    """One run: its problem, its counters and the best point so far.
+    """One run: its problem, its counters and the best point so far, in the loops' variables.
 
-    The solver keeps `nfev` and `status`. An engine keeps the rest up to date, and calls `end_iteration`.
+    The solver keeps `nfev` and `status`. A loop keeps the rest up to date, and calls `end_iteration`.
     """
 
     def __init__(self, problem: Problem, options: Options) -> None:
-        self.problem, self.options = problem, options
-        self.objective = Objective(problem, options)
+        self.variables = Variables(problem, options.bounds, options.x_scale, options.radius_init)
+        self.problem, self.options = self.variables.problem, options
+        self.objective = Objective(self.variables, options)
         self.budgets = options.budgets(problem)
         self.frequencies = options.frequency_table(problem)
-        self.point_counts = options.point_counts(problem)
+        if self.frequencies is not None:
+            self.frequencies *= self.variables.scale[:, None]
+        sizes = self.problem.sizes
+        self.point_counts = np.minimum(options.point_counts(problem), (sizes + 1) * (sizes + 2) // 2)
         self.rng = np.random.default_rng(0 if options.seed is None else options.seed)
-        self.x = problem.x0.copy()
+        self.x = self.problem.x0.copy()
         self.funs = np.full(problem.q, np.nan)
+        self._first = (self.funs, 0.0)  # the elements and f_0 at the start
+        self._error_handling = np.geterr()  # the caller's, which holds in the callback
         self.nfev = np.zeros(problem.q, dtype=np.int64)
         self.nit, self.nrun = 0, 1
         self.resolution = float(options.radius_init)
         self.status = Status.RUNNING
+        self.noisy = False  # whether any value came with a standard error
         self.fields: dict[str, Any] = {}  # further entries of the result
         self.derivatives: Callable[[], tuple[Floats, Any]] | None = None  # gradient and sparse Hessian at x
         self._wants_result = _wants_result(options.callback)
@@ -71,6 +92,22 @@ class Progress:
     def fun(self) -> float:
         """The objective at the best point, under the current weights and transforms."""
         return self.objective.value(self.x, self.funs)
+
+    @property
+    def decrease(self) -> float:
+        """How far the objective has fallen since the start."""
+        funs, extra = self._first
+        return max(float(self.objective.terms(funs).sum()) + extra - self.fun, 0.0)
+
+    def start_at(self, x: Floats, funs: Floats) -> None:
+        """Make this the best point, and the one that `decrease` refers to."""
+        self.x, self.funs = x.copy(), funs.copy()
+        self._first = (self.funs, self.objective.extra(x))
+
+    def rescale(self, factors: Floats) -> None:
+        """Multiply the variables' scales by powers of two. A loop must then renew its models."""
+        self.variables.rescale(factors)
+        self.x, self.derivatives = self.x / factors, None
 
     def offer(self, x: Floats, funs: Floats) -> None:
         """Keep a point at which every element is known, unless a better one is kept already."""
@@ -83,33 +120,39 @@ class Progress:
         self.nit += 1
         if self.options.callback is not None:
             try:
-                if self._wants_result:
-                    report = self._summary(manager=Manager(self.objective))
-                    self.options.callback(intermediate_result=report)
-                else:
-                    self.options.callback(self.x.copy())
+                report = self._summary() if self._wants_result else None
+                with np.errstate(**self._error_handling):
+                    if report is None:
+                        self.options.callback(self.variables.outward(self.x))
+                    else:
+                        self.options.callback(intermediate_result=report)
             except StopIteration:
                 raise Stop(Status.CALLBACK) from None
         self.check_limits()
 
     def check_limits(self) -> None:
-        """Raise Stop at `f_target` or `maxiter`."""
-        if self.options.f_target is not None and self.fun <= self.options.f_target:
+        """Raise Stop at `f_target` or `maxiter`, or once the objective has run away."""
+        fun = self.fun
+        if self.options.f_target is not None and fun <= self.options.f_target:
             raise Stop(Status.TARGET)
-        if self.options.maxiter is not None and self.nit >= self.options.maxiter:
+        if fun < -RUNAWAY and -fun > 1e10 * abs(fun + self.decrease):
+            raise Stop(Status.UNBOUNDED)
+        if self.options.maxiter is not None and self.nit + 1 > self.options.maxiter:
             raise Stop(Status.MAXITER)
 
     def result(self) -> OptimizeResult:
         """The best point so far, with the models' derivatives once there are models."""
         jac, hess = (None, None) if self.derivatives is None else self.derivatives()
-        if hess is not None and self.problem.n <= LARGEST_DENSE_HESSIAN:
-            hess = hess.toarray()
+        if jac is not None and hess is not None:
+            per_x = 1 / self.variables.scale
+            jac, hess = jac * per_x, sparse.csr_array(hess * per_x * per_x[:, None])
+            hess = hess.toarray() if self.problem.n <= LARGEST_DENSE_HESSIAN else hess
         status, success, message = self.status.value
         return self._summary(jac=jac, hess=hess, status=status, success=success, message=message)
 
     def _summary(self, **more: Any) -> OptimizeResult:
         return OptimizeResult(
-            x=self.x.copy(),
+            x=self.variables.outward(self.x),
             fun=self.fun,
             funs=self.problem.labelled(self.funs),
             extra_fun=self.objective.extra(self.x),
@@ -119,6 +162,7 @@ class Progress:
             avg_nfev=float(self.nfev.sum() / self.problem.q),
             nrun=self.nrun,
             resolution=self.resolution,
+            manager=Manager(self.objective),
             **self.fields,
             **more,
         )

@@ -13,8 +13,10 @@ from upoqa.interpolation.loop import run_interpolation
 from upoqa.options import Options
 from upoqa.problem import Problem
 from upoqa.regression.loop import run_regression
-from upoqa.request import Answers, Batch, Measurement, Request, read_value
-from upoqa.result import Asking, Progress, Status, Stop
+from upoqa.request import Answers, Asking, Batch, Measurement, Request, read_value
+from upoqa.result import Progress, Status, Stop
+
+PILOT_SAMPLES = 6
 
 
 class Solver:
@@ -30,8 +32,8 @@ class Solver:
         _check_names(options)
         self._problem = Problem(x0, coords)
         self._progress = Progress(self._problem, Options(**options))
-        self._engine = _run(self._progress)
-        self._batch: Batch | None = next(self._engine)
+        self._loop = _run(self._progress)
+        self._batch: Batch | None = next(self._loop)
 
     @property
     def done(self) -> bool:
@@ -42,8 +44,9 @@ class Solver:
         """The evaluations needed next: the same until `tell`, and none once the run has ended."""
         if self._batch is None:
             return []
-        elements, points, samples = self._batch
-        keys, points = self._problem.keys, points.copy()
+        elements, _, samples = self._batch
+        with np.errstate(all="ignore"):
+            keys, points = self._problem.keys, self._progress.variables.points(self._batch)
         ends = np.cumsum(self._problem.sizes[elements]).tolist()
         repeats = [1] * len(ends) if samples is None else samples.tolist()
         return [
@@ -58,22 +61,31 @@ class Solver:
         batch, progress = self._batch, self._progress
         answers = self._read(batch, list(values))
         progress.nfev += self._cost(batch)
-        self._batch = None  # an exception from a callback ends the engine too
+        self._batch = None  # an exception from a callback ends the loop too
         try:
-            batch = self._engine.send(answers)
+            with np.errstate(all="ignore"):  # the loops test for what is not finite
+                batch = self._loop.send(answers)
         except StopIteration as finished:
             progress.status = finished.value
         except Stop as stop:
             progress.status = stop.status
         else:
-            if (progress.nfev + self._cost(batch) > progress.budgets).any():
+            if self._at_target():
+                progress.status = Status.TARGET
+            elif (progress.nfev + self._cost(batch) > progress.budgets).any():
                 progress.status = Status.MAXFEV
             else:
                 self._batch = batch
 
     def result(self) -> OptimizeResult:
         """The best point so far. May be called at any time."""
-        return self._progress.result()
+        with np.errstate(all="ignore"):
+            return self._progress.result()
+
+    def _at_target(self) -> bool:
+        progress, target = self._progress, self._progress.options.f_target
+        with np.errstate(all="ignore"):
+            return target is not None and not progress.noisy and progress.fun <= target
 
     def _cost(self, batch: Batch) -> Any:
         return np.bincount(batch.elements, batch.samples, self._problem.q).astype(np.int64)
@@ -85,15 +97,37 @@ class Solver:
             return Answers(np.array(values, dtype=np.float64), np.zeros(len(values)))
         keys = self._problem.keys
         pairs = [read_value(keys[i], value) for i, value in zip(batch.elements, values, strict=True)]
-        return Answers(*np.array(pairs).T.copy())
+        means, stds = np.array(pairs).T.copy()
+        return Answers(means, stds, any(isinstance(value, Measurement) for value in values))
 
 
 def _run(progress: Progress) -> Asking[Status]:
-    """Evaluate every element at the start, then hand over to the engine that suits the answers."""
-    first = yield progress.problem.at(progress.x)
-    progress.funs = first.values.copy()
-    if (first.stds > 0).any():
-        return (yield from run_regression(progress, first))
+    """Take the values for exact until one comes with a standard error, and for noisy from then on."""
+    loop = _run_exact(progress)
+    batch = next(loop)
+    while True:
+        answers = yield batch
+        if (answers.stds > 0).any():
+            return (yield from run_regression(progress, batch, answers))
+        try:
+            batch = loop.send(answers)
+        except StopIteration as finished:
+            return Status(finished.value)
+
+
+def _run_exact(progress: Progress) -> Asking[Status]:
+    problem = progress.problem
+    first = yield problem.at(progress.x)
+    progress.start_at(progress.x, first.values)
+    if first.measured and (progress.budgets > 4 * PILOT_SAMPLES).all():
+        # One sample has no spread, and neither has an outcome that is certain at the start. Several samples
+        # a little way off show whether there is noise.
+        shifts = (
+            progress.options.radius_init * np.cos(np.arange(problem.n)) / np.sqrt(problem.sizes.max() or 1)
+        )
+        yield problem.at(problem.around(progress.x, shifts))._replace(
+            samples=np.full(problem.q, PILOT_SAMPLES)
+        )
     return (yield from run_interpolation(progress))
 
 

@@ -33,7 +33,7 @@ def test_full_quadratic_models_give_the_hessian(options):
 
 
 def test_debug_notices_a_step_that_is_too_long(monkeypatch):
-    monkeypatch.setattr("upoqa.trust_region.overall.OverallModel._solve", lambda *_: np.full(2, 3.0))
+    monkeypatch.setattr("upoqa.trust_region.region.TrustRegion._solve", lambda *_: np.full(2, 3.0))
     with pytest.warns(RuntimeWarning, match="leaves element 0's radius"):
         upoqa.minimize(rosen, [0, 0], debug=True, maxiter=1)
 

@@ -27,8 +27,6 @@ def test_scipy_passes_arguments_options_tolerance_and_callback():
 @pytest.mark.parametrize(
     "limit",
     [
-        {"bounds": [(None, None), (0, None)]},
-        {"bounds": optimize.Bounds(-np.inf, [np.inf, 1])},
         {"constraints": {"type": "eq", "fun": sum}},
         {"constraints": [optimize.LinearConstraint([[1, 1]], 0, 1)]},
     ],

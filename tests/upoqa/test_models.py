@@ -94,7 +94,7 @@ def test_a_geometry_step_nearly_maximises_the_lagrange_function(seed):
     for _ in range(10):
         teach(models, wavy, rng.normal(size=3), centre)
     leaving = farthest_points(models, centre)[0]
-    geometry_points(models, ONLY, leaving, centre, np.array([0.3]), point)
+    geometry_points(models, ONLY, leaving, centre, np.array([0.3]), np.outer([-1, 1], np.ones(3)), point)
 
     def size(x):
         return abs(lagrange_values(view(models, 0), x, True)[0][4 + leaving[0]])

@@ -26,20 +26,27 @@ def farthest_points(models: Models, x: Floats) -> tuple[Ints, Floats]:
 
 @kernel
 def geometry_points(
-    models: Models, elements: Ints, leaving: Ints, x: Floats, lengths: Floats, out: Floats
+    models: Models, elements: Ints, leaving: Ints, x: Floats, lengths: Floats, box: Floats, out: Floats
 ) -> None:
-    """Write to `out`, one after another, each element's new point, `lengths[k]` away from `x`."""
+    """Write to `out`, one after another, each element's new point, `lengths[k]` away from `x`.
+
+    It is nearer where the bounds require that. `box` has the lower and the upper ones as its rows.
+    """
     end = 0
     for k in range(elements.size):
         model, centre = view(models, elements[k]), own(models, elements[k], x)
         scale = model.scalars[SCALE]
-        add(centre, scale, _largest_lagrange_step(model, leaving[k], centre, lengths[k] / scale))
+        low = scaled(1.0 / scale, difference(own(models, elements[k], box[0]), centre))
+        high = scaled(1.0 / scale, difference(own(models, elements[k], box[1]), centre))
+        add(centre, scale, _largest_lagrange_step(model, leaving[k], centre, lengths[k] / scale, low, high))
         assign(out[end : end + centre.size], 1.0, centre)
         end += centre.size
 
 
 @kernel
-def _largest_lagrange_step(model: Model, j: int, centre: Floats, length: float) -> Floats:
+def _largest_lagrange_step(
+    model: Model, j: int, centre: Floats, length: float, low: Floats, high: Floats
+) -> Floats:
     """Roughly maximise |l_j(centre + d)| on the sphere |d| = length, as NEWUOA does, in scaled units."""
     n, scale = centre.size, model.scalars[SCALE]
     coefficients = model.inverse[1 + n + j]
@@ -65,7 +72,26 @@ def _largest_lagrange_step(model: Model, j: int, centre: Floats, length: float) 
         size = abs(dot(gradient, step) + 0.5 * dot(step, curved))
         if size > best_size:
             best, best_size = step, size
+    if distance(best, _clipped(1.0, best, low, high)) == 0:
+        return best
+    best_size = -1.0
+    # The way to the leaving point is always open, and l_j is not zero along it.
+    for direction in (best, gradient, difference(model.points[j], centre)):
+        for sign in (1.0, -1.0):
+            step = _clipped(sign * length / np.sqrt(dot(direction, direction)), direction, low, high)
+            step = _clipped(length / np.sqrt(dot(step, step)), step, low, high)
+            size = abs(dot(gradient, step) + 0.5 * dot(step, _curve(model, weights, step)))
+            if size > best_size:
+                best, best_size = step, size
     return best
+
+
+@kernel
+def _clipped(factor: float, step: Floats, low: Floats, high: Floats) -> Floats:
+    result = scaled(factor, step)
+    for k in range(step.size):
+        result[k] = min(max(result[k], low[k]), high[k])
+    return result
 
 
 @kernel

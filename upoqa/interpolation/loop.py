@@ -1,39 +1,80 @@
-"""The main loop: the paper's Algorithm 1."""
+"""The main loop for exact values: the paper's Algorithm 1, and the test of where it ends."""
+
+import numpy as np
 
 from upoqa.interpolation.invariants import check_invariants
 from upoqa.interpolation.restart import Restarts
+from upoqa.interpolation.sampling import Sampler
 from upoqa.interpolation.search import Search
 from upoqa.interpolation.start import finite_start
-from upoqa.interpolation.units import in_users_units
-from upoqa.result import Asking, Progress, Status
+from upoqa.interpolation.verification import verify
+from upoqa.request import Asking, Mask
+from upoqa.result import Progress, Status
 from upoqa.trust_region.radii import MU_1
 
 MOST_SHORT_STEPS = 3  # in a row, before the resolution falls whatever the geometry
 LATE_CHANGES = 20  # how often a callback may put off the end by changing the objective
+FINE = 1e-4  # a radius_final above this asks for a rough answer, which is not verified
+MOST_SEARCHES = 12
+FULFILLED = 0.01  # of a verdict's promise; a search that gains less has nothing more to find
+SWAMPING = 1e8  # an objective this large that never changes may be a failure code, or lost in rounding
 
 
 def run_interpolation(progress: Progress) -> Asking[Status]:
     """Minimise from `progress.x`, where the elements have the values `progress.funs`."""
-    x, funs = yield from finite_start(progress)
+    yield from finite_start(progress)
     progress.check_limits()
-    if not x.size:
+    if not progress.variables.free.any():
         return Status.CONVERGED
-    search = Search(progress, x, funs)
-    iterations = _iterate(search)
-    try:
-        batch = next(iterations)
-        while True:
-            batch = iterations.send((yield in_users_units(batch, progress.problem, search.units)))
-    except StopIteration as end:
-        return Status(end.value)
+    options, sampler = progress.options, Sampler(progress)
+    search = Search(sampler, options.radius_final)
+    status = yield from _iterate(search, Restarts(search) if options.restarts else None)
+    verifiable = options.radius_final <= FINE * max(options.radius_init, 1.0) and not options.noise_level
+    if verifiable and status is not Status.MAXITER:
+        return (yield from _verified(search, Status.RESTARTS if options.restarts else Status.CONVERGED))
+    return status
 
 
-def _iterate(search: Search) -> Asking[Status]:
+def _verified(search: Search, success: Status) -> Asking[Status]:
+    """Search again, in the scales that the test has measured, until it finds no way down."""
+    progress, sampler, radius = search.progress, search.sampler, search.options.radius_init
+    unshaken = True
+    for _ in range(MOST_SEARCHES):
+        version, before, best = progress.objective.version, progress.fun, (progress.x, progress.funs)
+        verdict = yield from verify(sampler, search.resolution)
+        if verdict.flat and abs(before) > SWAMPING:
+            return Status.FLAT
+        status = Status.BLOCKED if verdict.blocked else Status.STALLED if verdict.rough else success
+        if verdict.promise:
+            progress.rescale(progress.variables.fitting(verdict.lengths / radius, radius))
+            search, least_gain = Search(sampler, FINE * radius), FULFILLED * verdict.promise
+        elif unshaken and (idle := _idle_variables(progress)).any():
+            search, least_gain, unshaken = Search(sampler, FINE * radius), verdict.negligible, False
+            yield from search.shake(idle)
+        else:
+            return status
+        if (yield from _iterate(search, None)) is Status.MAXITER:
+            return Status.MAXITER
+        if progress.objective.version == version and before - progress.fun <= least_gain:
+            if not verdict.promise:
+                progress.x, progress.funs = best
+            return status
+    return Status.BLOCKED if verdict.blocked else Status.STALLED
+
+
+def _idle_variables(progress: Progress) -> Mask:
+    """Those of an element that have never moved, if several. They may sit on a saddle that no axis shows."""
+    problem, x = progress.problem, progress.x
+    idle = (x == problem.x0) & (problem.lower < x) & (x < problem.upper)
+    return idle & problem.read_by(np.bincount(problem.owners, idle[problem.variables], problem.q) > 1)
+
+
+def _iterate(search: Search, restarts: Restarts | None) -> Asking[Status]:
     progress = search.progress
     yield from search.renew_broken_sets()
     progress.check_limits()
-    restarts = Restarts(search)
     short_steps = late_changes = 0
+    blocked = False
     while True:
         yield from search.renew_broken_sets()
         step, changes = search.propose()
@@ -57,17 +98,16 @@ def _iterate(search: Search) -> Asking[Status]:
         finished = False
         if refine:
             short_steps = 0
-            restarts.remember_models()
+            if restarts is not None:
+                restarts.remember_models()
             finished = not search.refine()
-            if not finished:
-                search.revise_units()
+        if finished and np.array_equal(search.x, progress.x):
+            blocked = search.blocked
         version = progress.objective.version
         progress.end_iteration()
         if finished and progress.objective.version != version and late_changes < LATE_CHANGES:
             late_changes += 1
-        elif finished and progress.options.restarts:
-            yield from restarts.restart()
-        elif finished:
-            return Status.CONVERGED
+        elif finished and not (restarts is not None and (yield from restarts.restart())):
+            return Status.BLOCKED if blocked else Status.CONVERGED if restarts is None else Status.RESTARTS
         if progress.options.maxiter is None and progress.nit >= max(2000 * search.x.size, 20000):
             return Status.MAXITER

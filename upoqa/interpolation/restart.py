@@ -2,10 +2,9 @@
 
 import numpy as np
 
-from upoqa.interpolation.sampling import evaluate_step
 from upoqa.interpolation.search import Search
 from upoqa.interpolation.updates import ANY_POINT
-from upoqa.result import Asking, Status, Stop
+from upoqa.request import Asking
 
 NEW_POINTS = 3
 FRUITLESS_UNDER_NOISE, FRUITLESS_IN_GLOBAL_SEARCH = 3, 10
@@ -24,18 +23,18 @@ class Restarts:
 
     def remember_models(self) -> None:
         """Keep the run's coarsest models. Those of its end fit the noise, on points too close to reuse."""
-        if self.search.options.restarts and not self._coarse:
+        if not self._coarse:
             self._coarse = [array.copy() for array in self._state()]
 
-    def restart(self) -> Asking[None]:
-        """Begin the next run, or raise Stop."""
+    def restart(self) -> Asking[bool]:
+        """Begin the next run, or return False."""
         search, progress, options = self.search, self.search.progress, self.search.options
         before = search.objective.value(*self._best)
         self._fruitless = 0 if progress.fun < before - 1e-8 * max(abs(before), 1.0) else self._fruitless + 1
         self._best = (progress.x, progress.funs)
         patience = FRUITLESS_IN_GLOBAL_SEARCH if options.seek_global_minimum else FRUITLESS_UNDER_NOISE
         if self._fruitless >= patience or progress.nrun >= MOST_RUNS:
-            raise Stop(Status.RESTARTS)
+            return False
         progress.nrun += 1
         for array, saved in zip(self._state(), self._coarse, strict=True):
             array[:] = saved
@@ -44,7 +43,9 @@ class Restarts:
         search.resolution = progress.resolution = max(float(radius), search.finest())
         search.radii[:] = search.resolution
         search.x, search.funs = self._best
+        search.forget_walls()
         yield from self._jump()
+        return True
 
     def _jump(self) -> Asking[None]:
         """Add a few random points around the best one, and go on from the lowest of them."""
@@ -53,7 +54,9 @@ class Restarts:
         for _ in range(NEW_POINTS):
             step = search.progress.rng.standard_normal(problem.n) * problem.read_by(used)
             step *= search.resolution / (np.median(problem.norms(step)[used]) if used.any() else 1.0)
-            trial, values = yield from evaluate_step(problem, search.x, search.funs, step, used)
+            trial, values = problem.around(search.x, step), search.funs.copy()
+            values[used] = yield from search.sampler.evaluate(problem.at(trial, used))
+            yield from search.sampler.retreat(search.x, trial, values)
             search.learn(problem.at(trial, used), values[used], np.full(used.sum(), ANY_POINT))
             if np.isfinite(search.objective.value(trial, values)):
                 found.append((trial, values))

@@ -4,22 +4,24 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from upoqa.interpolation.geometry import farthest_points, geometry_points
 from upoqa.interpolation.memory import allocate_memory, remember, sharpen
 from upoqa.interpolation.models import allocate, expand
-from upoqa.interpolation.sampling import evaluate, evaluate_step
+from upoqa.interpolation.sampling import RETREATS, Sampler
 from upoqa.interpolation.start import RETREAT, best_known_point, sample_sets
 from upoqa.interpolation.units import better_units
 from upoqa.interpolation.updates import ANY_POINT, learn, load
 from upoqa.problem import Problem, offsets
-from upoqa.request import Batch, Floats, Ints, Mask
-from upoqa.result import Asking, Progress, Status, Stop
+from upoqa.request import Asking, Batch, Floats, Ints, Mask
+from upoqa.result import Progress, Status, Stop
 from upoqa.trust_region.overall import OverallModel, allocate_expansion
 from upoqa.trust_region.radii import adjust, score
+from upoqa.trust_region.walls import learn_walls
+from upoqa.variables import ROUNDING
 
 LARGEST_RADIUS = 1e50
+WALLS_FOR_EACH_VARIABLE = 5  # the most that are measured at one resolution
 
 
 class Outcome(NamedTuple):
@@ -32,11 +34,13 @@ class Outcome(NamedTuple):
 class Search:
     """The iterate `x` with its element values `funs`, the models, the radii and the resolution."""
 
-    def __init__(self, progress: Progress, x: Floats, funs: Floats) -> None:
+    def __init__(self, sampler: Sampler, final: float) -> None:
+        """Start from the best point so far, and stop refining at the resolution `final`."""
+        self.sampler, self.final, progress = sampler, final, sampler.progress
         self.progress, self.problem, self.objective = progress, progress.problem, progress.objective
         self.options = progress.options
-        self.x, self.funs = x, funs
-        self.units = np.ones(x.size)  # `x`, the models and the batches are in these units
+        self.x, self.funs = progress.x, progress.funs
+        self.units = np.ones(self.x.size)  # the factors by which this search has scaled stiff variables down
         self.paper = self.options.algorithm == "paper"
         self.first_counts, capacity = _point_counts(progress)
         self.models = allocate(self.problem, self.first_counts, capacity, not self.paper)
@@ -44,22 +48,30 @@ class Search:
         self.refined = not (self.paper or self.options.restarts)
         self.memory = allocate_memory(self.problem, self.refined)
         self.overall = OverallModel(self.objective, self.options)
-        self.resolution = max(float(self.options.radius_init), self.finest())
+        self.resolution = progress.resolution = float(self.options.radius_init)
         self.radii = np.full(self.problem.q, self.resolution)
         self.broken = np.ones(self.problem.q, dtype=np.bool_)  # the elements that need a new set
         self._closed = _closed_elements(self.problem)
+        self._step_failed, self._walls_met = False, 0
+        self._coarsen_large_variables()
+
+    @property
+    def blocked(self) -> bool:
+        """Whether failures stood in the way of the last step."""
+        return self._step_failed or self.overall.region.obstructed
 
     def finest(self) -> float:
         """The resolution below which steps would be lost in the rounding of `x`."""
-        return 1e-14 * float(np.abs(self.x[self.problem.variables]).max(initial=0.0))
+        return ROUNDING * float(np.abs(self.x[self.problem.variables]).max(initial=0.0))
 
     def renew_broken_sets(self) -> Asking[None]:
         """Give each broken element a stencil around the iterate, and move to the best point on them."""
+        self.broken |= self.sampler.polluted
         if not self.broken.any():
             return
         elements, problem = np.flatnonzero(self.broken), self.problem
         radii = np.maximum(self.radii, self.finest())
-        batch, values = yield from sample_sets(self.progress, elements, self.first_counts, self.x, radii)
+        batch, values = yield from sample_sets(self.sampler, elements, self.first_counts, self.x, radii)
         x, funs = self.x, self.funs
         self.memory.held[elements] = 0
         remember(self.memory, self.models, *problem.at(x, self.broken)[:2], funs[elements], x)
@@ -74,41 +86,64 @@ class Search:
                 self.progress.derivatives = None
                 spent = (self.progress.budgets - self.progress.nfev)[i] < self.first_counts[i]
                 raise Stop(Status.MAXFEV if spent else Status.NOT_FINITE)
-        self.broken[:] = False
+        self.broken[:] = self.sampler.polluted[:] = False
         self.progress.derivatives = self.derivatives
 
     def move_to(self, x: Floats, funs: Floats) -> None:
+        """Make this the iterate."""
         self.x, self.funs = x, funs
-        self.progress.offer(x * self.units, funs)
+        self.progress.offer(x, funs)
+
+    def shake(self, chosen: Mask) -> Asking[None]:
+        """Move the chosen variables a little at random, even uphill."""
+        problem, values = self.problem, self.funs.copy()
+        trial = problem.around(
+            self.x, 0.1 * self.resolution * chosen * self.progress.rng.uniform(-1, 1, problem.n)
+        )
+        asked = problem.readers(chosen)
+        values[asked] = yield from self.sampler.evaluate(problem.at(trial, asked))
+        yield from self.sampler.retreat(self.x, trial, values)
+        if np.isfinite(self.objective.value(trial, values)):
+            self.move_to(trial, values)
 
     def propose(self) -> tuple[Floats, Floats]:
         """The trust-region step, and each element's predicted change."""
+        self._step_failed = False
         expand(self.models, self.x, self.overall.expansion)
         sharpen(self.overall.expansion, self.memory, self.models, self.x, self.funs, self.radii)
         return self.overall.step(self.x, self.funs, self.radii)
 
     def derivatives(self) -> tuple[Floats, Any]:
-        """The models' gradient and sparse Hessian at the best point, in the user's units."""
-        x, expansion = self.progress.x / self.units, allocate_expansion(self.problem)
+        """The models' gradient and sparse Hessian at the best point."""
+        x, expansion = self.progress.x, allocate_expansion(self.problem)
         expand(self.models, x, expansion)
-        gradient, data, indices, indptr = self.overall.quadratic(expansion, x, self.progress.funs)
-        data = data / (np.repeat(self.units, np.diff(indptr)) * self.units[indices])
-        return gradient / self.units, sparse.csr_array((data, indices, indptr), (x.size, x.size), copy=True)
+        model = self.overall.quadratic(expansion, x, self.progress.funs)
+        return model.gradient, model.hessian()
 
     def is_short(self, step: Floats) -> bool:
+        """Whether a step is too short for this resolution to be worth an evaluation."""
+        problem = self.problem
+        if problem.bounded and self.resolution <= self.final:
+            trial = problem.moved(self.x, step)
+            if ((trial != self.x) & ((trial == problem.lower) | (trial == problem.upper))).any():
+                return False  # a variable should end on its bound, not beside it
         if self.options.tr_shape == "spherical":
             return bool(np.linalg.norm(step) <= self.resolution / 2)
         return bool(max(self.problem.norms(step).max(), np.abs(step).max()) <= self.resolution / 2)
 
     def halve_radii(self) -> None:
+        """Halve every radius, down to the resolution."""
         self.radii = np.maximum(self.radii / 2, self.resolution)
 
     def try_step(self, step: Floats, changes: Floats) -> Asking[Outcome]:
         """Evaluate a step, take it if it is lower, and update the radii and the models."""
         problem, objective, x, funs = self.problem, self.objective, self.x, self.funs
-        asked = problem.sizes > 0 if self.paper else problem.readers(x + step != x)
-        trial, values = yield from evaluate_step(problem, x, funs, step, asked)
-        if not np.array_equal(trial, x + step):
+        trial, values = problem.moved(x, step), funs.copy()
+        asked = problem.sizes > 0 if self.paper else problem.readers(trial != x)
+        values[asked] = yield from self.sampler.evaluate(problem.at(trial, asked))
+        if np.isnan(values).any():
+            if (yield from self._back_off(trial, values)):
+                return Outcome(1.0, exhausted=False)  # the models are not to blame
             step = trial - x
             changes = self.overall.changes(step)
         terms, extra = objective.terms(funs), objective.extra(x) - objective.extra(trial)
@@ -124,6 +159,27 @@ class Search:
         self.learn(batch, values[asked], np.full(batch.elements.size, ANY_POINT))
         return Outcome(ratio, bool(exhausted))
 
+    def _back_off(self, trial: Floats, values: Floats) -> Asking[bool]:
+        """Shorten a step that has failed, or return True on finding a new wall, for the next to follow."""
+        # A failure that outlasts two small retreats is hardly chance.
+        yield from self.sampler.retreat(self.x, trial, values, RETREATS[:2])
+        if (failed := np.isnan(values)).any() and self._walls_met < WALLS_FOR_EACH_VARIABLE * self.x.size:
+            self._walls_met += 1
+            if (
+                yield from learn_walls(
+                    self.overall.walls, self.problem, self.sampler.evaluate, failed, self.x, trial
+                )
+            ):
+                return True
+        yield from self.sampler.retreat(self.x, trial, values, RETREATS[2:])
+        self._step_failed = bool(np.isnan(values).any())
+        return False
+
+    def forget_walls(self) -> None:
+        """A wall may be curved, so at another resolution it is measured again."""
+        self.overall.walls.clear()
+        self._walls_met = 0
+
     def _adjust_radii(self, step: Floats, predicted: Floats, actual: Floats, ratio: float) -> None:
         if self.options.tr_shape == "spherical":
             scores = np.full(self.problem.q, 4 if ratio >= 0.7 else 2 if ratio >= 0.1 else 0)
@@ -136,6 +192,7 @@ class Search:
             raise Stop(Status.UNBOUNDED)
 
     def learn(self, batch: Batch, values: Floats, leaving: Ints) -> None:
+        """Offer each element of a batch its new point."""
         remember(self.memory, self.models, batch.elements, batch.points, values, self.x)
         learn(
             self.models,
@@ -163,40 +220,68 @@ class Search:
         farthest, distances = farthest_points(self.models, self.x)
         leaving, distances = farthest[elements], distances[elements]
         lengths = np.maximum(np.minimum(0.1 * distances, self.radii[elements] / 2), self.resolution)
+        problem = self.problem
+        batch = Batch(elements, np.empty(problem.sizes[elements].sum()))
+        box = np.array([problem.lower, problem.upper])
+        geometry_points(self.models, elements, leaving, self.x, lengths, box, batch.points)
+        if problem.bounded:
+            variables = problem.variables_of(elements)
+            batch.points[:] = problem.moved(self.x[variables], batch.points - self.x[variables], variables)
         for _ in range(4):
-            batch = Batch(elements, np.empty(self.problem.sizes[elements].sum()))
-            geometry_points(self.models, elements, leaving, self.x, lengths, batch.points)
-            values = yield from evaluate(batch)
-            if self._closed[elements].any():
+            values = yield from self.sampler.evaluate(batch)
+            if self._closed[batch.elements].any():
                 self.move_to(*best_known_point(self.progress, self.x, self.funs, batch, values))
             self.learn(batch, values, leaving)
-            failed = np.isnan(values)
-            if not failed.any():
+            if not (failed := np.isnan(values)).any():
                 return
-            elements, leaving, lengths = elements[failed], leaving[failed], RETREAT * lengths[failed]
+            points = batch.points[np.repeat(failed, problem.sizes[batch.elements])]
+            elements, leaving = batch.elements[failed], leaving[failed]
+            variables = problem.variables_of(elements)
+            centres = self.x[variables]
+            batch = Batch(elements, problem.around(centres, RETREAT * (points - centres), variables))
         self.broken[elements] = True
 
     def refine(self) -> bool:
         """Lower the resolution, unless it is final already."""
-        final = max(self.options.radius_final, self.finest())
+        if not self.options.restarts:  # which return to earlier models
+            self._coarsen_large_variables()
+        final = max(self.final, self.finest())
         if self.resolution <= final:
             return False
         finer = self.resolution / 10
         self.resolution = self.progress.resolution = finer if finer > 1.5 * final else final
         self.radii = np.maximum(self.radii / 2, self.resolution)
+        self.forget_walls()
+        if self.refined and self.objective.extra_fun is None:
+            self._rescale_stiff_variables()
         return True
 
-    def revise_units(self) -> None:
-        """Give much stiffer variables smaller units. Their readers start new sets, which suit those units."""
-        if not self.refined or self.objective.extra_fun is not None:
-            return
-        expand(self.models, self.x, self.overall.expansion)
+    def _coarsen_large_variables(self) -> None:
+        """Scale up the variables whose rounding would keep the others from the next resolution."""
+        excess = ROUNDING * np.abs(self.x) / self.final
+        if self.finest() > max(self.resolution / 10, self.final):
+            self._rescale(
+                self.progress.variables.fitting(np.where(excess > 1, 4 * excess, 1.0), self.resolution)
+            )
+
+    def _rescale_stiff_variables(self) -> None:
+        problem, x = self.problem, self.x
+        expand(self.models, x, self.overall.expansion)
         weights = self.objective.slopes(self.funs)[0]
-        units = better_units(self.units, self.problem, self.overall.expansion, weights)
-        if (changed := units != self.units).any():
-            self.x, self.units = self.x * self.units / units, units
+        confined = self.progress.variables.narrow | (x <= problem.lower) | (x >= problem.upper)
+        units = better_units(self.units, problem, self.overall.expansion, weights, confined)
+        # No variable goes back to where its rounding matters.
+        factors = np.where(ROUNDING * np.abs(x) * self.units / units < self.final, units / self.units, 1.0)
+        self.units = self.units * factors
+        self._rescale(factors)
+
+    def _rescale(self, factors: Floats) -> None:
+        """The readers of the variables that change start new sets, which suit the new scales."""
+        if (changed := factors != 1).any():
+            self.progress.rescale(factors)
+            self.x = self.x / factors
+            self.forget_walls()
             self.broken |= self.problem.readers(changed)
-            self.progress.derivatives = None
 
 
 def _closed_elements(problem: Problem) -> Mask:

@@ -4,30 +4,31 @@ from collections import defaultdict
 
 import numpy as np
 
-from upoqa.interpolation.sampling import evaluate, usable
+from upoqa.interpolation.sampling import Sampler, usable
 from upoqa.problem import offsets
-from upoqa.request import Batch, Floats, Ints
-from upoqa.result import Asking, Progress, Status, Stop
+from upoqa.request import Asking, Batch, Floats, Ints
+from upoqa.result import Progress, Status, Stop
 
 ATTEMPTS = 20
 RETREAT = -0.6  # changes side as well, for a start on the edge of an element's domain
 
 
-def finite_start(progress: Progress) -> Asking[tuple[Floats, Floats]]:
-    """The start and its values, moved at random in the variables of the elements that fail there."""
+def finite_start(progress: Progress) -> Asking[None]:
+    """Move the start at random in the variables of the elements that fail there."""
     problem, x, funs = progress.problem, progress.x.copy(), usable(progress.funs)
     for attempt in range(2 * ATTEMPTS):
         moving = problem.read_by(np.isnan(funs))
         if not moving.any():
             break
+        shifts = np.zeros(x.size)
         spread = progress.options.radius_init * min(1e-3 * 2**attempt, 1.0)
-        x[moving] = problem.x0[moving] + spread * progress.rng.standard_normal(moving.sum())
+        shifts[moving] = spread * progress.rng.standard_normal(moving.sum())
+        x[moving] = problem.around(progress.x, shifts)[moving]
         again = problem.readers(moving)
-        funs[again] = yield from evaluate(problem.at(x, again))
+        funs[again] = usable((yield problem.at(x, again)).values)
     if not np.isfinite(progress.objective.value(x, funs)):
         raise Stop(Status.NOT_FINITE)
-    progress.x, progress.funs = x.copy(), funs.copy()
-    return x, funs
+    progress.start_at(x, funs)
 
 
 def stencil(n: int, count: int) -> Floats:
@@ -41,26 +42,40 @@ def stencil(n: int, count: int) -> Floats:
 
 
 def sample_sets(
-    progress: Progress, elements: Ints, counts: Ints, x: Floats, radii: Floats
+    sampler: Sampler, elements: Ints, counts: Ints, x: Floats, radii: Floats
 ) -> Asking[tuple[Batch, Floats]]:
     """Evaluate a stencil around `x` for each of the elements, or as much of it as `maxfev` allows."""
-    problem = progress.problem
+    progress, problem = sampler.progress, sampler.progress.problem
     allowed = np.minimum(counts - 1, progress.budgets - progress.nfev).astype(np.int64)[elements]
     shapes = list(zip(problem.sizes[elements].tolist(), (allowed + 1).tolist(), strict=True))
     stencils = {shape: stencil(*shape).ravel() for shape in set(shapes)}
     asked = np.repeat(elements, allowed)
-    centres = np.concatenate([x[problem.coords[i]] for i in asked] or [np.empty(0)])
+    variables = problem.variables_of(asked)
+    centres = x[variables]
     rows = np.repeat(np.arange(asked.size), problem.sizes[asked])
     steps = np.concatenate([stencils[shape] for shape in shapes]) * radii[asked][rows]
-    values = yield from evaluate(Batch(asked, centres + steps))
+    points = problem.around(centres, steps, variables)
+    values = yield from sampler.evaluate_stencils(
+        Batch(asked, points), _opposites(allowed, problem.sizes[elements])
+    )
     for _ in range(ATTEMPTS):
         failed = np.isnan(values)
         affordable = np.bincount(asked[failed], minlength=problem.q) <= progress.budgets - progress.nfev
         if not (failed.any() and affordable.all()):
             break
-        steps[failed[rows]] *= RETREAT
-        values[failed] = yield from evaluate(Batch(asked[failed], (centres + steps)[failed[rows]]))
-    return Batch(asked, centres + steps), values
+        points = np.where(
+            failed[rows], problem.around(centres, RETREAT * (points - centres), variables), points
+        )
+        values[failed] = yield from sampler.evaluate(Batch(asked[failed], points[failed[rows]]))
+    return Batch(asked, points), values
+
+
+def _opposites(counts: Ints, sizes: Ints) -> Ints:
+    """For each point of a run of stencils, the one across its centre, or else its stencil's first."""
+    starts, n = np.repeat(offsets(counts)[:-1], counts), np.repeat(sizes, counts)
+    rows = np.arange(starts.size) - starts
+    across = np.where(rows < n, rows + n, rows - n)
+    return np.asarray(starts + np.where((rows < 2 * n) & (across < np.repeat(counts, counts)), across, 0))
 
 
 def best_known_point(

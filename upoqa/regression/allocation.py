@@ -25,6 +25,7 @@ class Allocation:
         self._radii = {i: element.radius for i, element in elements.items()}
 
     def affords_first_batch(self) -> bool:
+        """Whether every budget covers a stencil."""
         return bool((self._progress.nfev + self._least <= self._progress.budgets).all())
 
     def next_batch(self, gaps: Floats, hidden: bool) -> Ints | None:

@@ -15,6 +15,8 @@ _LENGTH = 5.0  # an element is first expected to be quadratic over this many ini
 _LEAST_CURVATURE = 0.2  # of the mean, for the prior: a curvature that looks like zero may not be
 _FIRST_PHASE = 1.0  # radians of the strongest harmonic, for a periodic element's first points
 _PHASES = (0.4, 5.0)  # and the range for later ones
+_OUTLIER = 1e5  # times the values so far
+LARGEST_VALUE = 1e100  # beyond it, the regression overflows
 MANY_FAILURES = 0.25  # a larger share of failed points suggests a region of failure, and not bad luck
 
 
@@ -32,6 +34,7 @@ class NoisyElement:
         self._values = np.empty(0)
         self._variances = np.empty(0)  # of one sample
         self._samples = np.empty(0)
+        self._single_errors = False  # whether a single sample has come with an error
         self._log_variances: Floats | None = None
         self.hessian = np.zeros((size, size))
 
@@ -45,12 +48,26 @@ class NoisyElement:
         """Whether no value had an error."""
         return not self._variances.any()
 
+    def screened(self, values: Floats) -> Floats:
+        """NaN in the place of values that are not finite, or so far above the rest that they mean failure."""
+        sizes = np.abs(np.append(self._values, values))
+        sizes = np.sort(sizes[sizes < LARGEST_VALUE])
+        usual = sizes[sizes.size // 4] if sizes.size else 0.0
+        ceiling = _OUTLIER * np.abs(self._values).max(initial=max(usual, 1.0))
+        return np.where((np.abs(values) < LARGEST_VALUE) & (values < ceiling), values, np.nan)
+
     def add(self, points: Floats, values: Floats, stds: Floats, samples: Ints) -> None:
-        """Keep a batch's finite measurements."""
-        usable = np.abs(values) < 1e100  # beyond that, squares overflow
+        """Keep a batch's measurements, but for the failures, which are NaN."""
+        usable = ~np.isnan(values)
+        variances = stds**2 * samples
+        # Errors that are estimated from the samples' spread are zero for a single sample, which says nothing.
+        self._single_errors |= bool((usable & (samples == 1) & (stds > 0)).any())
+        if not self._single_errors:
+            seen = np.append(self._variances[self._samples > 1], variances[usable & (samples > 1)])
+            variances[samples == 1] = seen.mean() if seen.size else 0.0
         self._points = np.vstack([self._points, points[usable]])
         self._values = np.append(self._values, values[usable])
-        self._variances = np.append(self._variances, stds[usable] ** 2 * samples[usable])
+        self._variances = np.append(self._variances, variances[usable])
         self._samples = np.append(self._samples, samples[usable])
         self.failed_share = 1.0 - float(usable.mean())
 
@@ -67,12 +84,6 @@ class NoisyElement:
         )
         self._log_variances = self.model.log_variances
         self.value, self.gradient, self.hessian = self.model.taylor()
-
-    def predict(self, offsets: Floats) -> Floats:
-        """The quadratic part of the model at one offset from the centre, or at each row of offsets."""
-        return np.asarray(
-            self.value + np.sum(offsets * (self.gradient + offsets @ self.hessian / 2), axis=-1)
-        )
 
     def sample_variance(self, values: Floats | float) -> Floats:
         """The variance of one sample where the element has the given values.
@@ -146,6 +157,7 @@ class PeriodicElement(NoisyElement):
         self._frequencies = frequencies
 
     def first_plan(self) -> tuple[Floats, Ints]:
+        """Offsets of a fixed phase along the axes, with a sample each."""
         offsets, samples = super().first_plan()
         return offsets / self.radius * _FIRST_PHASE / self._frequencies[:, 0], samples
 

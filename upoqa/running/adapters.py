@@ -5,9 +5,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-from scipy.optimize import Bounds
-
 
 @dataclass(frozen=True)
 class WithArguments:
@@ -20,9 +17,9 @@ class WithArguments:
         return self.fun(x, *self.args)
 
 
-def is_hosted(keywords: dict[str, Any]) -> bool:
-    """Whether the caller is SciPy's `minimize`, VQE or VQD, which always pass both of these."""
-    return {"jac", "bounds"} <= keywords.keys()
+def is_hosted(keywords: dict[str, Any], bounds: Any) -> bool:
+    """Whether the caller is SciPy's `minimize`, VQE or VQD, which all pass `jac` and one of the other two."""
+    return "jac" in keywords and (bounds is not None or "hessp" in keywords)
 
 
 def given(value: Any) -> Any:
@@ -34,26 +31,16 @@ def solver_options(keywords: dict[str, Any]) -> dict[str, Any]:
     """Translate, refuse or drop the keywords that belong to other optimizers."""
     options = dict(keywords)
     options |= options.pop("options", None) or {}
-    _refuse_bounds(options.pop("bounds", None))
     if given(options.pop("constraints", None)) is not None:
         raise ValueError("upoqa cannot honour constraints; add a penalty as an element or as extra_fun")
     if (tolerance := options.pop("tol", None)) is not None:
         options["radius_final"] = tolerance
     # The authors' internal parameters have dots in their names.
     unused = [name for name in options if "." in name or name in ("jac", "hess", "hessp", "return_internals")]
-    if ignored := [n for n in unused if options.pop(n) not in (None, False) or "." in n]:
+    if ignored := [n for n in unused if _is_set(options.pop(n)) or "." in n]:
         warnings.warn(f"upoqa has no use for {', '.join(ignored)}", RuntimeWarning, stacklevel=3)
     return options
 
 
-def _refuse_bounds(bounds: Any) -> None:
-    if bounds is None:
-        return
-    for index, (low, high) in enumerate(
-        np.broadcast(bounds.lb, bounds.ub) if isinstance(bounds, Bounds) else bounds
-    ):
-        if low not in (None, -np.inf) or high not in (None, np.inf):
-            raise ValueError(
-                f"upoqa cannot honour bounds, but variable {index} has ({low}, {high}). Leave them out or "
-                "substitute the variable; for a Qiskit ansatz, pass ansatz.decompose(), which has none"
-            )
+def _is_set(value: Any) -> bool:
+    return value is not None and value is not False

@@ -1,8 +1,9 @@
 """A file of the evaluations made so far, from which a killed run is replayed.
 
-It is JSON Lines: a header, then [digest of element and point, value, standard error] for each call. The
-solver is deterministic, so a second run asks for the same points and finds their values here. A value is only
-used for the very point that it was measured at, so a run that takes another path is slower but never wrong.
+It is JSON Lines: a header, then [digest of element and point, value, standard error] for each call, with a
+fourth entry for a Measurement whose error is zero. The solver is deterministic, so a second run asks for the
+same points and finds their values here. A value is only used for the very point that it was measured at, so
+a run that takes another path is slower but never wrong.
 """
 
 import hashlib
@@ -30,7 +31,7 @@ class Checkpoint:
 
     def __init__(self, path: str | os.PathLike[str], problem: str) -> None:
         self._path = Path(path)
-        self._unused: defaultdict[str, deque[Measurement]] = defaultdict(deque)
+        self._unused: defaultdict[str, deque[float | Measurement]] = defaultdict(deque)
         header = {"kind": _KIND, "format_version": FORMAT_VERSION, "problem": problem}
         content = self._path.read_bytes() if self._path.exists() else b""
         *lines, torn = content.split(b"\n")
@@ -43,19 +44,24 @@ class Checkpoint:
         if not lines:
             self._write(header)
 
-    def recall(self, call: str) -> Measurement | None:
+    def recall(self, call: str) -> float | Measurement | None:
         """An earlier run's answer to this call. Each is given once, as repeats must be independent."""
         answers = self._unused.get(call)
         return answers.popleft() if answers else None
 
-    def record(self, call: str, answer: Measurement) -> None:
-        self._write([call, answer.value, answer.std])
+    def record(self, call: str, answer: float | Measurement) -> None:
+        """Append an answer."""
+        if isinstance(answer, Measurement):
+            self._write([call, *answer] if answer.std else [call, *answer, "measured"])
+        else:
+            self._write([call, answer, 0.0])
 
     def sync(self) -> None:
         """Make the records outlast the machine, and not only the process."""
         os.fsync(self._file.fileno())
 
     def close(self) -> None:
+        """Close the file."""
         self._file.close()
 
     def _write(self, record: object) -> None:
@@ -82,8 +88,10 @@ class Checkpoint:
 
     def _read_record(self, line: bytes, number: int) -> None:
         try:
-            call, value, std = json.loads(line)
-            self._unused[call].append(Measurement(float(value), float(std)))
+            call, value, std, *measured = json.loads(line)
+            self._unused[call].append(
+                Measurement(float(value), float(std)) if std != 0 or measured else float(value)
+            )
         except (TypeError, ValueError):
             raise ValueError(
                 f"line {number} of the checkpoint {self._path} is damaged; delete that line to go on"

@@ -1,22 +1,25 @@
 """Answers a solver's requests from the user's functions: in turn, on an executor, or as one batch."""
 
 import math
-from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Generator, Hashable, Iterable, Mapping, Sequence
 from concurrent.futures import Executor, Future, as_completed
-from itertools import islice
+from contextlib import closing
 from typing import Any
 from uuid import uuid4
 
 from upoqa.request import Floats, Measurement, Request, read_value
 from upoqa.running.checkpoint import Checkpoint, digest
 
-Evaluate = Callable[[Sequence[Request]], list[Any]]
-Caller = Callable[[Sequence[Request]], Iterator[tuple[int, Any]]]
+Arrivals = Generator[tuple[int, Any], None, None]
+Caller = Callable[[Sequence[Request]], Arrivals]
 """Yields (position, value) for each request, as soon as the value is known."""
 
 
 def in_turn(elements: Mapping[Hashable, Callable[..., Any]]) -> Caller:
-    def call(requests: Sequence[Request]) -> Iterator[tuple[int, Any]]:
+    """Calls the elements one after another."""
+
+    def call(requests: Sequence[Request]) -> Arrivals:
         for position, request in enumerate(requests):
             yield position, elements[request.element](request.x.copy())
 
@@ -24,7 +27,9 @@ def in_turn(elements: Mapping[Hashable, Callable[..., Any]]) -> Caller:
 
 
 def on_executor(elements: Mapping[Hashable, Callable[..., Any]], executor: Executor) -> Caller:
-    def call(requests: Sequence[Request]) -> Iterator[tuple[int, Any]]:
+    """Submits all calls at once."""
+
+    def call(requests: Sequence[Request]) -> Arrivals:
         pending: dict[Future[Any], int] = {}
         try:
             for position, request in enumerate(requests):
@@ -35,6 +40,9 @@ def on_executor(elements: Mapping[Hashable, Callable[..., Any]], executor: Execu
                 if future.exception() is not None:
                     yield from _salvage(pending)
                 yield position, future.result()
+        except KeyboardInterrupt:
+            yield from _salvage({future: position for future, position in pending.items() if future.done()})
+            raise
         finally:
             for future in pending:
                 future.cancel()
@@ -47,7 +55,7 @@ def _call(element: Callable[..., Any], x: Floats, _ticket: str) -> Any:
     return element(x)
 
 
-def _salvage(pending: Mapping[Future[Any], int]) -> Iterator[tuple[int, Any]]:
+def _salvage(pending: Mapping[Future[Any], int]) -> Arrivals:
     """After a failure: the values of the calls that are too far on to cancel, which are paid for."""
     for future in [future for future in pending if not future.cancel()]:
         if future.exception() is None:
@@ -55,11 +63,18 @@ def _salvage(pending: Mapping[Future[Any], int]) -> Iterator[tuple[int, Any]]:
 
 
 def as_batch(fun: Callable[[list[Request]], Iterable[Any]]) -> Caller:
-    def call(requests: Sequence[Request]) -> Iterator[tuple[int, Any]]:
+    """Hands all requests to one function."""
+
+    def call(requests: Sequence[Request]) -> Arrivals:
         answer = fun(list(requests))
         if not isinstance(answer, Iterable):
             raise TypeError(f"with batch=True, fun must return one value for each request, got {answer!r}")
-        values = list(answer)
+        values: list[Any] = []
+        try:
+            values.extend(answer)
+        except BaseException:  # a generator's values up to there are paid for
+            yield from enumerate(values[: len(requests)])
+            raise
         if len(values) != len(requests):
             raise ValueError(f"fun gave {len(values)} values for {len(requests)} requests")
         yield from enumerate(values)
@@ -67,48 +82,71 @@ def as_batch(fun: Callable[[list[Request]], Iterable[Any]]) -> Caller:
     return call
 
 
-def collecting(caller: Caller) -> Evaluate:
-    def evaluate(requests: Sequence[Request]) -> list[Any]:
-        values = dict(caller(requests))
-        return [values[position] for position in range(len(requests))]
-
-    return evaluate
-
-
-def checkpointed(caller: Caller, checkpoint: Checkpoint, positions: Mapping[Hashable, int]) -> Evaluate:
+def checkpointed(caller: Caller, checkpoint: Checkpoint, positions: Mapping[Hashable, int]) -> Caller:
     """Takes what it can from the checkpoint, and records each new value as it arrives."""
 
-    def evaluate(requests: Sequence[Request]) -> list[Any]:
-        calls = [digest([positions[request.element], request.samples], request.x) for request in requests]
-        values = [checkpoint.recall(call) for call in calls]
-        if missing := [position for position, value in enumerate(values) if value is None]:
-            for index, value in caller([requests[position] for position in missing]):
-                position = missing[index]
-                values[position] = answer = Measurement(*read_value(requests[position].element, value))
-                checkpoint.record(calls[position], answer)
+    def call(requests: Sequence[Request]) -> Arrivals:
+        names = [digest([positions[request.element], request.samples], request.x) for request in requests]
+        missing = []
+        for position, name in enumerate(names):
+            if (value := checkpoint.recall(name)) is None:
+                missing.append(position)
+            else:
+                yield position, value
+        if missing:
+            with closing(caller([requests[position] for position in missing])) as arrivals:
+                for index, value in arrivals:
+                    position = missing[index]
+                    answer = Measurement(*read_value(requests[position].element, value))
+                    checkpoint.record(
+                        names[position], answer if isinstance(value, Measurement) else answer.value
+                    )
+                    yield position, value
             checkpoint.sync()
-        return values
 
-    return evaluate
+    return call
 
 
-def averaging(evaluate: Evaluate) -> Evaluate:
-    """Answers a request for several samples with as many single calls."""
+class Tally:
+    """The answers to one batch, as they arrive. With `split`, each sample is a call of its own."""
 
-    def evaluate_repeats(requests: Sequence[Request]) -> list[Any]:
-        if all(request.samples == 1 for request in requests):
-            return evaluate(requests)
-        singles = [request._replace(samples=1) for request in requests for _ in range(request.samples)]
-        values = iter(evaluate(singles))
-        return [_mean(request.element, islice(values, request.samples)) for request in requests]
+    def __init__(self, requests: Sequence[Request], split: bool) -> None:
+        self._requests = requests
+        self._positions = [
+            k for k, request in enumerate(requests) for _ in range(request.samples if split else 1)
+        ]
+        split = len(self._positions) > len(requests)
+        self.calls = [requests[k]._replace(samples=1) for k in self._positions] if split else requests
+        self.values: dict[int, Any] = {}  # of the requests that are answered in full, by position
+        self._repeats: defaultdict[int, dict[int, Any]] = defaultdict(dict)
 
-    return evaluate_repeats
+    def add(self, call: int, value: Any) -> None:
+        """Take the value of `calls[call]`."""
+        position = self._positions[call]
+        request = self._requests[position]
+        if request.samples == self.calls[call].samples:
+            self.values[position] = value
+            return
+        repeats = self._repeats[position]
+        repeats[call] = value
+        if len(repeats) == request.samples:
+            self.values[position] = _mean(request.element, self._repeats.pop(position).values())
+
+    def samples(self) -> dict[int, int]:
+        """How many have arrived for each position."""
+        whole = {position: self._requests[position].samples for position in self.values}
+        return whole | {position: len(repeats) for position, repeats in self._repeats.items()}
 
 
 def _mean(element: Hashable, repeats: Iterable[Any]) -> Measurement:
-    read = [read_value(element, value) for value in repeats]
-    finite = [(value, std) for value, std in read if math.isfinite(value)]
-    if not finite:
+    """Of the finite values. Where they state no error, their spread gives it."""
+    read = sorted(pair for value in repeats if math.isfinite((pair := read_value(element, value))[0]))
+    if not read:
         return Measurement(math.nan, 0.0)
-    values, stds = zip(*finite, strict=True)
-    return Measurement(math.fsum(values) / len(values), math.hypot(*stds) / len(stds))
+    values, stds = zip(*read, strict=True)
+    mean, count = math.fsum(values) / len(values), len(values)
+    if not any(stds) and values[0] != values[-1]:
+        return Measurement(
+            mean, math.hypot(*(value - mean for value in values)) / math.sqrt(count * (count - 1))
+        )
+    return Measurement(mean, math.hypot(*stds) / count)

@@ -1,8 +1,9 @@
 """The paper's solvers for: minimise g . s + s . H s / 2 over a structured or a spherical trust region."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from upoqa.kernel import add, assign, difference, dot, kernel, scaled, square
 from upoqa.request import Floats, Ints
@@ -21,6 +22,17 @@ class Quadratic(NamedTuple):
     indices: Ints
     indptr: Ints
 
+    @classmethod
+    def of(cls, gradient: Floats, hessian: Any) -> "Quadratic":
+        """From a dense or sparse Hessian."""
+        hessian = sparse.csr_array(hessian)
+        hessian.sort_indices()
+        return cls(gradient, hessian.data, hessian.indices.astype(np.int64), hessian.indptr.astype(np.int64))
+
+    def hessian(self) -> Any:
+        """A copy of H as a SciPy array."""
+        return sparse.csr_array(self[1:], shape=(self.gradient.size,) * 2, copy=True)
+
 
 @kernel
 def curve(model: Quadratic, d: Floats) -> Floats:
@@ -36,11 +48,6 @@ def curve(model: Quadratic, d: Floats) -> Floats:
                 total += model.data[k] * d[model.indices[k]]
             result[i] = total
     return result
-
-
-@kernel
-def decrease(model: Quadratic, s: Floats) -> float:
-    return -dot(model.gradient, s) - 0.5 * dot(s, curve(model, s))
 
 
 @kernel
