@@ -24,6 +24,7 @@ class Solution:
     core: int
     frame: Frame
     axes: Floats  # rows: the frame's x, y and z in the axes of the geometry as it was given
+    is_averaged: bool = False  # over a partly filled degenerate shell, so that these are not the field's own
 
     @property
     def active(self) -> slice:

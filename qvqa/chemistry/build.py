@@ -13,14 +13,14 @@ from qvqa.chemistry.avas import by_character, reference_orbitals
 from qvqa.chemistry.degeneracy import averaged_orbitals
 from qvqa.chemistry.fcidump import fcidump_solution
 from qvqa.chemistry.groups import IRREPS, Frame, centred, largest_frames
-from qvqa.chemistry.molecule import core_orbitals, make_molecule, unit_warnings, with_symmetry
+from qvqa.chemistry.molecule import Molecule, geometry_warnings, make_molecule, with_symmetry
 from qvqa.chemistry.orbitals import Orbitals, canonical_orbitals
 from qvqa.chemistry.scf import lowest_solution
 from qvqa.chemistry.selection import select
-from qvqa.chemistry.space import Space, check_space, narrowed, whole_space
+from qvqa.chemistry.space import Space, check_space, narrowed
+from qvqa.chemistry.spin import multiplicity_warnings
 from qvqa.chemistry.symmetry import SYMMETRY_TOLERANCE, obeys_symmetry, symmetrised
 from qvqa.config import Config
-from qvqa.config.electrons import check_electrons
 from qvqa.config.model import check_is_run
 from qvqa.config.parsers.geometry import Geometry
 from qvqa.errors import InputError, RunError
@@ -41,9 +41,9 @@ class Plan:
     """What is known before SCF. `space` is None where atomic labels will decide its size."""
 
     config: Config
-    mol: Any
-    whole: Space  # all orbitals outside the frozen core
+    molecule: Molecule
     space: Space | None
+    checks_spin: bool  # whether the default multiplicity could hide a ground state of higher spin
 
 
 def build_system(config: Config) -> System:
@@ -66,7 +66,7 @@ def _molecule_solution(config: Config) -> Solution:
     solution = at_highest_symmetry(
         lambda tolerance: solve_shape(plan, shape, largest_frames(geometry.numbers, shape[None], tolerance))
     )
-    warnings = (*unit_warnings(geometry, config.molecule.unit), *solution.system.warnings)
+    warnings = (*geometry_warnings(config, geometry), *solution.system.warnings)
     return replace(solution, system=replace(solution.system, warnings=warnings))
 
 
@@ -80,22 +80,23 @@ def at_highest_symmetry(solve: Callable[[float], T]) -> T:
 
 def make_plan(config: Config, geometry: Geometry) -> Plan:
     """Refuses a basis, an active space or a number of states that cannot be had."""
-    unpaired = check_electrons(sum(geometry.numbers) - config.molecule.charge, config)
-    mol = make_molecule(config.molecule, geometry, unpaired)
-    frozen = core_orbitals(mol, geometry) if config.molecule.frozen_core else 0
-    whole, asked = whole_space(mol.nao, mol.nelectron, unpaired, frozen), config.molecule.active_space
+    molecule, asked = make_molecule(config, geometry), config.molecule.active_space
+    is_spin_open = not (
+        config.molecule.multiplicity or geometry.stated.multiplicity or config.states.multiplicity
+    )
+    space = None
     if asked and asked.labels:
-        reference_orbitals(mol, asked.labels)
-        return Plan(config, mol, whole, None)
-    check_space(space := narrowed(whole, asked), config)
-    return Plan(config, mol, whole, space)
+        reference_orbitals(molecule.mol, asked.labels)
+    else:
+        check_space(space := narrowed(molecule.whole, asked), config)
+    return Plan(config, molecule, space, checks_spin=is_spin_open and asked is not None)
 
 
 def solve_shape(plan: Plan, shape: Floats, frames: list[Frame], turn: Floats | None = None) -> Solution:
     """The system at centred positions, which are the given ones times `turn`."""
     # PySCF's threads add up in a varying order, and the last bits of the integrals steer a whole run.
     with lib.with_omp_threads(1):
-        field, frame, warnings = mean_field(plan.mol, shape, _with_named_irreps(frames, plan.config))
+        field, frame, warnings = mean_field(plan.molecule.mol, shape, with_named_irreps(frames, plan.config))
         axes = frame.axes if turn is None else frame.axes @ turn.T
         orbitals, space, doubts = _chosen_orbitals(plan, field, axes)
         core, active = orbitals.coefficients[:, : space.core], orbitals.coefficients[:, space.active]
@@ -104,15 +105,27 @@ def solve_shape(plan: Plan, shape: Floats, frames: list[Frame], turn: Floats | N
             orbital_irreps=orbitals.irreps[space.active],
             irrep_names=orbitals.irrep_names,
             point_group=orbitals.point_group,
-            warnings=(*warnings, *doubts),
+            core_potentials=plan.molecule.core_potentials,
         )
+        doubts += multiplicity_warnings(field, system) if plan.checks_spin else []
     skew = np.abs(active.T @ field.get_ovlp() @ active - np.eye(space.orbitals)).max()
     symmetric = obeys_symmetry(system.one_body, system.two_body, system.orbital_irreps)
     if field.mol.symmetry and (skew > SYMMETRY_TOLERANCE or not symmetric):
         raise BrokenSymmetryError(f"The integrals do not have the geometry's {frame.group} symmetry.")
+    system = replace(system, warnings=(*warnings, *doubts))
+    is_averaged = bool(
+        (orbitals.occupations % 1).any() or (orbitals.occupations == 1).sum() != field.mol.spin
+    )
     field._eri = None  # a scan keeps a field for every point, and PySCF makes these again on demand
     return Solution(
-        symmetrised(system), field, orbitals.coefficients, orbitals.irreps, space.core, frame, axes
+        symmetrised(system),
+        field,
+        orbitals.coefficients,
+        orbitals.irreps,
+        space.core,
+        frame,
+        axes,
+        is_averaged,
     )
 
 
@@ -123,7 +136,7 @@ def mean_field(mol: Any, shape: Floats, frames: list[Frame]) -> tuple[Any, Frame
     return field, frames[molecules.index(field.mol)], warnings
 
 
-def _with_named_irreps(frames: list[Frame], config: Config) -> list[Frame]:
+def with_named_irreps(frames: list[Frame], config: Config) -> list[Frame]:
     """The frames whose group has the irreps that the config names. Methane has both C2v and D2."""
     asked = config.molecule.active_space
     named = {"states.symmetry": config.states.by_irrep}
@@ -149,9 +162,9 @@ def _chosen_orbitals(plan: Plan, field: Any, axes: Floats) -> tuple[Orbitals, Sp
         orbitals = averaged_orbitals(field, orbitals) or orbitals
     if not (asked and asked.labels):
         assert plan.space is not None
-        order, warnings = select(orbitals, plan.space, asked, plan.whole.core)
+        order, warnings = select(orbitals, plan.space, asked, plan.molecule.whole.core)
         return orbitals.take(order), plan.space, warnings
-    chosen, space = by_character(field.mol, axes, orbitals, asked.labels, plan.whole, plan.space)
+    chosen, space = by_character(field.mol, axes, orbitals, asked.labels, plan.molecule.whole, plan.space)
     check_space(space, plan.config)
     lost = (
         f"The labels do not have the molecule's {orbitals.point_group} symmetry, so none is used. "

@@ -63,10 +63,7 @@ def open_fcidump(config: Config) -> tuple[Fcidump, Space]:
 def listed_orbitals(file: Fcidump, integrals: Integrals, whole: Space) -> tuple[Any, Orbitals]:
     """A mean field, and the file's own orbitals by their occupation and energy in the lowest determinant."""
     q = np.arange(whole.orbitals)
-    p = q[:, None]
-    diagonal = Diagonal(
-        np.diag(integrals.one_body), integrals.two_body(p, p, q, q), integrals.two_body(p, q, q, p)
-    )
+    diagonal = Diagonal(np.diag(integrals.one_body), *integrals.diagonal())
     occupations = diagonal.lowest_occupation(whole.n_alpha, whole.n_beta).astype(float)
     energies = diagonal.orbital_energies(occupations)
     orbitals = Orbitals(np.eye(len(q)), energies, occupations, np.zeros_like(q))

@@ -39,13 +39,15 @@ _PARALLEL = 1e-4
 
 @dataclass(frozen=True, eq=False)
 class Frame:
+    """A point group, and the axes in which it has its standard orientation."""
+
     group: str
     axes: Floats  # rows x, y and z
 
 
 def centred(numbers: tuple[int, ...], positions: Floats) -> Floats:
     """With the centre of nuclear charge, which every symmetry operation keeps, at the origin."""
-    return np.asarray(positions - np.average(positions, axis=-2, weights=numbers)[..., None, :])
+    return np.asarray(positions - np.average(positions, axis=-2, weights=np.abs(numbers))[..., None, :])
 
 
 def largest_frames(numbers: tuple[int, ...], shapes: Floats, tolerance: float) -> list[Frame]:

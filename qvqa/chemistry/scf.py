@@ -80,9 +80,24 @@ def relaxed_field(field: Any, coefficients: Floats, occupations: Floats, only_ne
     return min(solutions, key=lambda solver: round(solver.e_tot, 6), default=None)
 
 
+def high_spin_energy(field: Any, flips: int) -> float:
+    """The mean field's energy with so many more electrons spin up: a quick estimate, from above."""
+    mol = field.mol.copy()
+    mol.spin += 2 * flips
+    coefficients = field.mo_coeff[:, np.lexsort((field.mo_energy, -field.mo_occ))]
+    up, down = (coefficients[:, :electrons] @ coefficients[:, :electrons].T for electrons in mol.nelec)
+    energies = [np.inf]
+    for start in (np.array([up, down]), None):
+        solver = _mean_field(mol).set(conv_tol=1e-4, conv_tol_grad=1e-2, max_cycle=20, _eri=field._eri)
+        with warnings.catch_warnings(action="ignore"), suppress(*_NUMERICAL_FAILURES):
+            energies.append(solver.kernel(start))  # converged or not, it is a determinant's
+    return float(min(energies))
+
+
 def _mean_field(mol: Any) -> Any:
     field = scf.RHF(mol)  # ROHF for an open shell
     field.chkfile = None
+    field.gcp = False  # left unset, looking it up makes PySCF import all its modules
     field.conv_tol = 1e-11
     field.conv_tol_grad = 1e-6
     return field

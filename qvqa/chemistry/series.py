@@ -9,9 +9,10 @@ from qvqa.arrays import Floats
 from qvqa.chemistry.active import Solution
 from qvqa.chemistry.build import BrokenSymmetryError, Plan, at_highest_symmetry, make_plan, solve_shape
 from qvqa.chemistry.groups import OPERATIONS, Frame, centred, largest_frames
-from qvqa.chemistry.molecule import unit_warnings
 from qvqa.chemistry.space import Space
+from qvqa.chemistry.units import unit_warnings
 from qvqa.config import Config
+from qvqa.config.stated import stated_warnings
 from qvqa.errors import InputError, RunError
 from qvqa.fermions.system import filling
 from qvqa.fermions.wanted import check_states
@@ -29,8 +30,9 @@ def build_series(config: Config) -> list[Solution | str]:
 
 def series_warnings(config: Config) -> list[str]:
     """A scan may pass through any distance, so its unit is in doubt only if it is at every point."""
-    doubts = [unit_warnings(geometry, config.molecule.unit) for geometry in config.geometries()]
-    return doubts[0] if all(doubts) else []
+    geometries = config.geometries()
+    doubts = [unit_warnings(geometry) for geometry in geometries]
+    return stated_warnings(config.molecule, geometries[0]) + (doubts[0] if all(doubts) else [])
 
 
 def _common_frames(numbers: tuple[int, ...], given: Floats, tolerance: float) -> tuple[Floats, list[Frame]]:

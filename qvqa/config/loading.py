@@ -12,7 +12,10 @@ from qvqa.config.electrons import check_electrons
 from qvqa.config.examples import example_paths
 from qvqa.config.model import Config
 from qvqa.config.molecule import SOURCES
-from qvqa.config.parsers.text import plain, quoted, read_text
+from qvqa.config.parsers.formats import READABLE, by_content, by_name
+from qvqa.config.parsers.text import plain, quoted, read_head, read_text
+from qvqa.config.parsers.xyz import begins_like_atoms
+from qvqa.config.stated import with_stated
 from qvqa.errors import InputError
 
 ConfigSource = Config | str | os.PathLike[str] | Mapping[str, Any]
@@ -23,7 +26,7 @@ _STRAIGHT_QUOTES = str.maketrans("\u201c\u201d\u201e\u2018\u2019", '"""\'\'')
 def load_config(source: ConfigSource, overrides: Iterable[str] = ()) -> Config:
     """A checked config from a path, a shipped example's name, a Config or a dict.
 
-    The path may also be that of an XYZ file or an FCIDUMP, with every other key at its default.
+    The path may also be that of a geometry or an FCIDUMP, with every other key at its default.
     Each override is "section.key=value". Files are named relative to the config file, or to the current
     folder where there is none and in overrides; the returned config names them by absolute paths.
     """
@@ -34,7 +37,7 @@ def load_config(source: ConfigSource, overrides: Iterable[str] = ()) -> Config:
     overrides = list(overrides)
     example = None if os.path.isfile(source) else example_paths().get(os.fspath(source).lower())
     path = example or _existing(Path(os.path.expanduser(source)))
-    key = _geometry_key(path)
+    key = _molecule_key(path)
     text = "" if key else read_text(path, _MAX_BYTES)
     try:
         return _resolve({"molecule": {key: path.name}} if key else _parse_toml(text), path.parent, overrides)
@@ -59,11 +62,17 @@ def _existing(path: Path) -> Path:
     raise InputError(f"{path}: no such file or shipped example. {remedy}")
 
 
-def _geometry_key(path: Path) -> str | None:
+def _molecule_key(path: Path) -> str | None:
     """The key under [molecule], if this file is a geometry or integrals, which stand for a whole config."""
-    if path.suffix.lower() == ".xyz":
-        return "xyz"
-    return "fcidump" if path.suffix.lower() == ".fcidump" or path.name.upper() == "FCIDUMP" else None
+    if path.suffix.lower() == ".toml" or not path.is_file():  # a pipe can be read only once
+        return None
+    head = read_head(path)
+    if re.search(r"""(?im)^\s*\[?\s*molecule\s*[\].=]""", head):
+        return None
+    found = by_content(head) or by_name(path.name)
+    if found.name == "FCIDUMP" if found else "fcidump" in path.name.lower():
+        return "fcidump"
+    return "xyz" if found or begins_like_atoms(head) else None
 
 
 def _parse_toml(text: str) -> dict[str, Any]:
@@ -79,8 +88,10 @@ def _parse_toml(text: str) -> dict[str, Any]:
 
 
 def _toml_remedy(problem: str, text: str) -> str:
-    if re.match(r"\s*([0-9]+\s*\n|[&$]fci)", text, re.IGNORECASE):
+    if begins_like_atoms(text) or by_content(text):
         return 'This looks like a molecule. Name it in a config, with xyz = "..." or fcidump = "...".'
+    if "molecule" not in text.lower():
+        return f"It is no known kind of geometry either. {READABLE}"
     place = re.search(r"line (\d+)", problem)
     line = text.split("\n")[int(place[1]) - 1] if place else ""
     if "\\" in line:
@@ -100,7 +111,8 @@ def _resolve(data: Mapping[str, Any], folder: Path, overrides: Iterable[str]) ->
         _replace(tidied, change, depth=override.partition("=")[0].count(".") + 1)
     config = validate(tidied)
     for geometry in config.geometries()[:1]:
-        check_electrons(sum(geometry.numbers) - config.molecule.charge, config)
+        config = config.model_copy(update={"molecule": with_stated(config.molecule, geometry)})
+        check_electrons(geometry.protons - config.molecule.charge, config)
     return config
 
 

@@ -13,6 +13,8 @@ from qvqa.errors import InputError
 
 
 class Config(Section):
+    """A checked config, section by section as in its TOML file. `load_config` makes one."""
+
     molecule: MoleculeConfig
     states: StatesConfig = StatesConfig()
     method: MethodConfig = MethodConfig()
@@ -67,5 +69,5 @@ def check_is_scan(config: Config) -> None:
     if not config.scan.grid and len(config.geometries()) < 2:
         raise InputError(
             "molecule: there is nothing to scan. Add a [scan] section with a variable and its values, "
-            "or give an XYZ file with several frames."
+            "or give a file with several frames."
         )

@@ -10,6 +10,8 @@ from qvqa.config.section import Section
 
 
 class ScanConfig(Section):
+    """The values that a variable in the geometry takes, or that label the frames of a file."""
+
     variable: str | None = None
     start: float | None = None
     stop: float | None = None

@@ -21,21 +21,25 @@ class Diagonal:
     coulomb: Floats
     exchange: Floats
 
+    def determinants(self, up: Floats, down: Floats) -> Floats:
+        """<D|H|D> without the constant. The last axis of `up` and `down` holds each orbital's 0 or 1."""
+        both = up + down
+        repulsion = (both @ self.coulomb) * both - (up @ self.exchange) * up - (down @ self.exchange) * down
+        return np.asarray(both @ self.bare + repulsion.sum(axis=-1) / 2)
+
     def energies(self, occupations: Floats | Integers, multiplicity: int | Integers | None = None) -> Floats:
         """For each row of 0, 1 and 2, the mean energy of its states of that spin, without the constant.
 
-        The default is the highest multiplicity: the determinant whose unpaired electrons all have spin up.
+        The default is the highest spin. In a lower one, each pair of open shells loses exchange alike.
         """
-        is_open = (occupations == 1).astype(float)
+        highest = self.determinants(1.0 * (occupations > 0), 1.0 * (occupations > 1))
+        if multiplicity is None:
+            return highest
+        is_open = 1.0 * (occupations == 1)
         n_open = is_open.sum(axis=-1)
-        multiplicities = n_open + 1 if multiplicity is None else multiplicity
-        closed_shell = np.sum(occupations * (self.bare + self.orbital_energies(occupations)), axis=-1) / 2
-        self_repulsion = is_open @ np.diag(self.exchange)
-        open_exchange = np.sum(is_open @ self.exchange * is_open, axis=-1) - self_repulsion
-        spin_correlation = ((multiplicities**2 - 1) / 4 - 0.75 * n_open) / np.maximum(
-            n_open * (n_open - 1), 1
-        )
-        return np.asarray(closed_shell - self_repulsion / 4 - spin_correlation * open_exchange)
+        open_exchange = np.sum(is_open @ self.exchange * is_open, axis=-1) - is_open @ np.diag(self.exchange)
+        lost = ((n_open + 1) ** 2 - multiplicity**2) / (4 * np.maximum(n_open * (n_open - 1), 1))
+        return np.asarray(highest + lost * open_exchange)
 
     def orbital_energies(self, occupations: Floats | Integers) -> Floats:
         """The diagonal of the Fock matrix, averaged over the spins."""

@@ -232,7 +232,7 @@ def no_scf(monkeypatch):
         (N2, {"active_space": {"electrons": 6, "orbitals": 7}}, "only 6 orbitals lie above"),
         (N2, {"frozen_core": True, "active_space": {"electrons": 12, "orbitals": 8}}, "only 10 electrons"),
         ("H 0 0 0; H 0 0 1", {"basis": "aug-cc-pvtz"}, "limit is 31 active orbitals"),
-        (N2, {"basis": "6-31g"}, "limit is 25,000 determinants"),
+        (N2, {"basis": "6-31g"}, "limit is 1,000,000 determinants"),
         (WATER, {"count": 101}, "limit of 100 states"),
         (
             "; ".join(f"Ne 0 0 {3 * z}" for z in range(20)),

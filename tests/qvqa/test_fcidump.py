@@ -4,13 +4,14 @@ import numpy as np
 import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
-from pyscf import fci, gto, mcscf, scf
+from pyscf import fci, gto, lo, mcscf, scf
 from pyscf.tools import fcidump
 
 from qvqa.chemistry import build_system
 from qvqa.config import load_config
 from qvqa.config.parsers.fcidump import read_fcidump
 from qvqa.errors import InputError
+from qvqa.fermions.wanted import wanted_states
 
 HEADER = " &FCI NORB=2,NELEC=2,MS2=0,\n  ORBSYM=1,5,\n  ISYM=1,\n &END\n"
 TWO = " 0.6757101548 1 1 1 1\n 0.6645817303 2 2 1 1\n 0.1809311998 2 1 2 1\n 0.6985737227 2 2 2 2\n"
@@ -75,7 +76,7 @@ def test_dialects(path, text, encoding):
         (H2 + " 0,1 1 1 1 2", "line 12: cannot read"),
         (H2 + " NaN 1 1 1 2", "line 12: cannot read"),
         (HEADER, "cut short"),
-        (HEADER + TWO + ONE, "cut short"),
+        (HEADER + TWO + ONE.splitlines()[0], "cut short"),
     ],
     ids=range(15),
 )
@@ -144,3 +145,148 @@ def test_any_damaged_file_is_read_or_refused(path, place, lost, noise):
     except InputError:
         return
     assert np.isfinite([*integrals.packed, *integrals.one_body.flat, integrals.constant]).all()
+
+
+def write(
+    path, one_body, two_body, electrons, header="", listed=lambda p, q, r, s: True, constant=" 0 0 0 0 0"
+):
+    lines = [f"&FCI NORB={len(one_body)},NELEC={electrons},{header} &END"]
+    for index in map(tuple, np.argwhere(np.abs(two_body) > 1e-10)):
+        lines += [f"{two_body[index].real} {' '.join(str(i + 1) for i in index)}"] * bool(listed(*index))
+    lines += [f"{one_body[p, q].real} {p + 1} {q + 1} 0 0" for p, q in np.argwhere(np.abs(one_body) > 1e-10)]
+    path.write_text("\n".join([*lines, constant]))
+
+
+def rotated(one_body, two_body, orbitals):
+    bra = orbitals.conj()
+    two_body = np.einsum("pqrs,pi,qj,rk,sl->ijkl", two_body, bra, orbitals, bra, orbitals, optimize=True)
+    return bra.T @ one_body @ orbitals, two_body
+
+
+def over(mol, orbitals):
+    return rotated(scf.hf.get_hcore(mol), mol.intor("int2e"), orbitals)
+
+
+def hubbard(sites, ring=False):
+    hopping = -np.roll(np.eye(sites), 1, axis=1) if ring else -np.eye(sites, k=1)
+    repulsion = np.zeros((sites,) * 4)
+    np.fill_diagonal(repulsion, 4.0)
+    return hopping + hopping.T, repulsion
+
+
+def four_fold(p, q, r, s):
+    return (p, q, r, s) == min((p, q, r, s), (q, p, s, r), (r, s, p, q), (s, r, q, p))
+
+
+def eight_fold(p, q, r, s):
+    return p >= q and r >= s and (p, q) >= (r, s)
+
+
+@pytest.fixture(scope="module")
+def lih():
+    return scf.RHF(gto.M(atom="Li 0 0 0; H 0 0 1.6", symmetry="C2v", verbose=0)).run()
+
+
+def with_momenta(lih):
+    orbitals = np.array(lih.mo_coeff, dtype=complex)
+    orbitals[:, 3:5] = orbitals[:, 3:5] @ np.array([[1, -1], [1j, 1j]]) / 2**0.5
+    return orbitals
+
+
+@pytest.mark.parametrize("listed", [four_fold, lambda *_: True])
+@pytest.mark.parametrize("kind", ["molecule", "pi shell", "plane waves"])
+def test_complex_orbitals_are_refused_without_a_word_from_the_header(path, lih, kind, listed):
+    if kind == "plane waves":
+        integrals = rotated(*hubbard(5, ring=True), np.fft.fft(np.eye(5)) / 5**0.5)
+    else:
+        integrals = over(lih.mol, with_momenta(lih)[:, slice(3, 5) if kind == "pi shell" else slice(None)])
+    write(path, *integrals, 2, listed=listed)
+    with pytest.raises(InputError, match="complex orbitals"):
+        system_at(path)
+
+
+@pytest.mark.parametrize("header", ["", "IGENERAL=1", "SYMLZ=0,0,0,1,-1,0"])
+@pytest.mark.parametrize("listed", [eight_fold, four_fold, lambda *_: True])
+def test_real_orbitals_are_read_however_they_are_listed(path, lih, header, listed):
+    write(path, *over(lih.mol, lih.mo_coeff), 4, header, listed)
+    assert ground(system_at(path)) + lih.energy_nuc() == pytest.approx(-7.88232438, abs=1e-7)
+
+
+@pytest.mark.parametrize("alternating", [True, False])
+@pytest.mark.parametrize("kind", ["restricted", "unrestricted", "model"])
+def test_spin_orbitals_are_refused_without_a_word_from_the_header(path, lih, kind, alternating):
+    if kind == "model":
+        one_body, two_body = rotated(*hubbard(3), np.hstack([np.eye(3)] * 2))
+    else:
+        cation = gto.M(atom=lih.mol.atom, charge=1, spin=1, verbose=0)
+        orbitals = [lih.mo_coeff] * 2 if kind == "restricted" else scf.UHF(cation).run().mo_coeff
+        one_body, two_body = over(lih.mol, np.hstack(orbitals))
+    n = len(one_body) // 2
+    same = np.kron(np.eye(2), np.ones((n, n)))
+    order = np.arange(2 * n).reshape(2, n).T.ravel() if alternating else np.arange(2 * n)
+    write(
+        path,
+        *rotated(one_body * same, two_body * same * same[:, :, None, None], np.eye(2 * n)[:, order]),
+        3,
+        listed=eight_fold,
+    )
+    with pytest.raises(InputError, match="spin orbitals"):
+        system_at(path)
+
+
+@pytest.mark.parametrize("kind", ["chain", "no hopping", "dimer's bonds", "two chains"])
+def test_a_model_needs_no_constant(path, kind):
+    one_body, two_body = hubbard(2 if kind == "dimer's bonds" else 4)
+    if kind == "dimer's bonds":
+        one_body, two_body = rotated(one_body, two_body, np.linalg.eigh(one_body)[1])
+    one_body = {"no hopping": np.diag([0.0, 1, 2, 3]), "two chains": np.kron(np.eye(2), hubbard(2)[0])}.get(
+        kind, one_body
+    )
+    write(path, one_body, two_body, 2, listed=four_fold, constant="")
+    expected = np.linalg.eigvalsh(fci.direct_spin1.pspace(one_body, two_body, len(one_body), (1, 1))[1])[0]
+    assert ground(system_at(path)) == pytest.approx(expected, abs=1e-8)
+
+
+def test_a_molecule_without_its_constant_is_warned_of(path):
+    path.write_text(HEADER + TWO + ONE)
+    assert "may be cut short" in system_at(path).warnings[0]
+
+
+@pytest.fixture(scope="module")
+def chain():
+    return scf.RHF(gto.M(atom=[("H", (0, 0, 1.1 * z + 0.03 * z * z)) for z in range(6)], verbose=0)).run(
+        conv_tol=1e-12
+    )
+
+
+@pytest.mark.parametrize("kind", ["atomic", "bonds"])
+def test_a_space_is_not_cut_from_localised_orbitals(path, chain, kind):
+    halves = [lo.Boys(chain.mol, half).kernel() for half in np.hsplit(chain.mo_coeff, 2)]
+    fcidump.from_mo(
+        chain.mol, str(path), np.hstack(halves) if kind == "bonds" else lo.lowdin(chain.get_ovlp())
+    )
+    system = system_at(path, active_space={"electrons": 2, "orbitals": 2})
+    assert ground(system) == pytest.approx(mcscf.CASCI(chain, 2, 2).kernel()[0], abs=1e-6)
+    assert "far from Hartree-Fock" in system.warnings[0]
+    if kind == "atomic":
+        with pytest.raises(InputError, match="localised orbitals"):
+            system_at(path, active_space={"electrons": 2, "orbitals": [3, 4]})
+
+
+def test_casscf_orbitals_are_kept(path, chain):
+    casscf = mcscf.CASSCF(chain, 4, 4).set(natorb=True).run()
+    fcidump.from_mo(chain.mol, str(path), casscf.mo_coeff)
+    assert ground(system_at(path, active_space={"electrons": 4, "orbitals": 4})) == pytest.approx(
+        casscf.e_tot, abs=1e-7
+    )
+
+
+def test_orbitals_and_states_are_chosen_by_the_files_irreps(path, lih):
+    fcidump.from_mo(lih.mol, str(path), lih.mo_coeff, [1, 1, 1, 2, 3, 1])
+    molecule = {"fcidump": path, "active_space": {"electrons": 2, "orbitals": {"1": 1, "2": 1}}}
+    system = build_system(load_config({"molecule": molecule, "states": {"symmetry": "2"}}))
+    casci = mcscf.CASCI(lih, 2, 2)
+    assert ground(system) == pytest.approx(casci.kernel(casci.sort_mo([2, 4]))[0], abs=1e-7)
+    assert wanted_states(
+        system, load_config("h2", ['states.symmetry="2"', "states.count=2"]).states
+    ).by_irrep == {1: 2}

@@ -17,7 +17,7 @@ def cartesian_positions(rows: list[Row], numbers: list[int], variable: Variable 
     for row, fields, number in zip(rows, table, numbers, strict=True):
         if len(fields) < 3:
             raise row.error(
-                f"{quoted(row.text)} lacks a coordinate. Write '{SYMBOLS[number]} x y z', with spaces."
+                f"{quoted(row.text)} lacks a coordinate. Write '{SYMBOLS[abs(number)]} x y z', with spaces."
             )
         if len(fields) > 6 and fields[3].isalpha() and atomic_number(fields[3]) and fields[3] not in "TF":
             raise row.error("there seem to be several atoms on this line. Give each a line of its own.")

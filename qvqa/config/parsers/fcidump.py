@@ -2,13 +2,19 @@
 
 import re
 from array import array
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
 from qvqa.arrays import Floats, Integers
 from qvqa.config.limits import MAX_FCIDUMP_ORBITALS
+from qvqa.config.parsers.orbital_kinds import (
+    complex_integral,
+    conserves_momenta,
+    has_conjugate_pair,
+    has_spin_orbitals,
+)
 from qvqa.config.parsers.text import plain, quoted, read_text, to_number
 from qvqa.errors import InputError
 
@@ -16,13 +22,15 @@ _MAX_BYTES = 2**29
 _LARGEST = 1e8
 _REPEATS_AGREE = 1e-6
 _HEADER = re.compile(r"^[ \t]*[&$][ \t]*FCI\b(.*?)(?:[&$][ \t]*END\b|/|[&$])", re.I | re.S | re.M)
-_UNRESTRICTED = (
+_REAL_AND_RESTRICTED = (
     "Only real, spin-restricted integrals in chemists' order can be used: write it from RHF or ROHF."
 )
 
 
 @dataclass(frozen=True, eq=False)
 class Integrals:
+    """Real integrals over spatial orbitals, in the order of the file."""
+
     one_body: Floats
     packed: Floats  # each distinct (pq|rs) once
     constant: float
@@ -31,6 +39,12 @@ class Integrals:
     def two_body(self, p: Integers, q: Integers, r: Integers, s: Integers) -> Floats:
         """(pq|rs), broadcast over the indices."""
         return self.packed[_pair(_pair(p, q), _pair(r, s))]
+
+    def diagonal(self) -> tuple[Floats, Floats]:
+        """The Coulomb and the exchange integrals, (pp|qq) and (pq|qp)."""
+        q = np.arange(len(self.one_body))
+        p = q[:, None]
+        return self.two_body(p, p, q, q), self.two_body(p, q, q, p)
 
 
 @dataclass(frozen=True)
@@ -42,6 +56,10 @@ class Fcidump:
     electrons: int
     unpaired: int | None
     orbsym: tuple[int, ...]
+    is_general: (
+        bool  # IGENERAL, which block2 sets for spin orbitals and for unpacked restricted integrals alike
+    )
+    momenta: tuple[int, ...]  # SYMLZ, if it gives any orbital an angular momentum about the axis
     body: str
     first_line: int
 
@@ -55,15 +73,39 @@ class Fcidump:
                 f"{self.path}, line {lines[wrong][0]}: these indices name no integral. "
                 f"They run from 1 to NORB = {self.orbitals}, with zeros only at the end."
             )
-        if not (one.any() and constant.any()):
-            missing = "the constant (a line such as '0.0 0 0 0 0')" if one.any() else "one-electron integrals"
-            raise InputError(f"{self.path}: it lacks {missing}, and may be cut short. Write it again.")
+        if not (one.any() or (two.any() and constant.any())):
+            raise InputError(
+                f"{self.path}: it lacks one-electron integrals, and may be cut short. Write it again."
+            )
+        if self.momenta and conserves_momenta(np.array(self.momenta), indices[two] - 1, values[two]):
+            raise InputError(
+                f"{self.path}: SYMLZ and its integrals show complex orbitals. {_REAL_AND_RESTRICTED}"
+            )
+        if (listed := complex_integral(indices[two] - 1, values[two])) is not None:
+            raise InputError(
+                f"{self.path}, line {lines[two][listed]}: this integral changes when one pair of its indices "
+                f"is swapped, as for complex orbitals. {_REAL_AND_RESTRICTED}"
+            )
         p, q, r, s = (indices - 1).T
         pairs = self.orbitals * (self.orbitals + 1) // 2
         orbital = np.arange(self.orbitals)
         packed = self._scatter(pairs * (pairs + 1) // 2, _pair(_pair(p, q), _pair(r, s)), values, lines, two)
         one_body = self._scatter(pairs, _pair(p, q), values, lines, one)[_pair(orbital[:, None], orbital)]
-        return Integrals(one_body, packed, float(self._scatter(1, 0 * p, values, lines, constant)[0]))
+        found = Integrals(one_body, packed, float(self._scatter(1, 0 * p, values, lines, constant)[0]))
+        diagonal = found.diagonal()
+        if has_spin_orbitals(*diagonal, one_body, self.is_general):
+            raise InputError(f"{self.path}: its integrals are over spin orbitals. {_REAL_AND_RESTRICTED}")
+        if has_conjugate_pair(diagonal[0], one_body, indices[two] - 1, values[two]):
+            raise InputError(f"{self.path}: its integrals are over complex orbitals. {_REAL_AND_RESTRICTED}")
+        # A model has few integrals and needs no constant. A molecule's file ends with one.
+        if constant.any() or len(orbital) < 2 or not (diagonal[1] > 0).all():
+            return found
+        if len(set(p[one & (p == q)])) not in (0, self.orbitals) and (one_body.diagonal() <= 0).all():
+            raise InputError(f"{self.path}: it ends among its one-electron integrals, and may be cut short.")
+        missing = (
+            "The FCIDUMP has no constant (a line such as '0.0 0 0 0 0'), so it may be cut short. 0 is used."
+        )
+        return replace(found, warnings=(missing,))
 
     def _table(self) -> tuple[Integers, Floats, Integers]:
         values, numbers = array("d"), array("q")
@@ -74,10 +116,13 @@ class Fcidump:
             value = to_number(words[0])
             whole = len(words) == 5 and all(word.isdecimal() and len(word) < 9 for word in words[1:])
             if value is None or abs(value) > _LARGEST or not whole:
-                raise InputError(
-                    f"{self.path}, line {number}: cannot read {quoted(line.strip())}. "
-                    "Write one real number, with a decimal point, and four indices."
+                is_complex = "(" in line or (len(words) == 6 and "." in words[0] and "." in words[1])
+                remedy = (
+                    f"It is a complex number. {_REAL_AND_RESTRICTED}"
+                    if is_complex
+                    else "Write one real number, with a decimal point, and four indices."
                 )
+                raise InputError(f"{self.path}, line {number}: cannot read {quoted(line.strip())}. {remedy}")
             values.append(value)
             numbers.extend((number, *map(int, words[1:])))
         table = np.array(numbers, dtype=np.int64).reshape(-1, 5)
@@ -92,7 +137,7 @@ class Fcidump:
         if clashes.any():
             raise InputError(
                 f"{self.path}, line {lines[mask][clashes][0]}: "
-                f"another line gives the same integral a different value. {_UNRESTRICTED}"
+                f"another line gives the same integral a different value. {_REAL_AND_RESTRICTED}"
             )
         return stored
 
@@ -111,8 +156,9 @@ def read_fcidump(path: Path) -> Fcidump:
     words = (re.findall(r"[^\s,;]+", value) for value in parts[2::2])
     keys = dict(zip(parts[1::2], words, strict=True))
     for flag in ("UHF", "IUHF", "TREL"):
-        if any(word.lstrip(".")[:1] in ("T", "1") for word in keys.get(flag, [])):
-            raise InputError(f"{path}: its header sets {flag}. {_UNRESTRICTED}")
+        if _is_set(keys, flag):
+            kind = "complex spinors" if flag == "TREL" else "unrestricted spin orbitals"
+            raise InputError(f"{path}: its header sets {flag}, for {kind}. {_REAL_AND_RESTRICTED}")
     orbitals, electrons = (_integer(path, keys, key) for key in ("NORB", "NELEC"))
     unpaired = abs(_integer(path, keys, "MS2")) if "MS2" in keys else None
     if not 1 <= orbitals <= MAX_FCIDUMP_ORBITALS:
@@ -126,7 +172,23 @@ def read_fcidump(path: Path) -> Fcidump:
         raise InputError(f"{path}: MS2 = {unpaired} does not suit NELEC = {electrons}. Correct the header.")
     first_line = text.count("\n", 0, header.end()) + 1
     orbsym = _labels(keys.get("ORBSYM", []))
-    return Fcidump(path, orbitals, electrons, unpaired, orbsym, text[header.end() :], first_line)
+    momenta = tuple(int(word) for word in keys.get("SYMLZ", []) if re.fullmatch(r"[+-]?[0-9]{1,3}", word))
+    momenta = momenta if len(momenta) == orbitals and any(momenta) else ()
+    return Fcidump(
+        path,
+        orbitals,
+        electrons,
+        unpaired,
+        orbsym,
+        _is_set(keys, "IGENERAL"),
+        momenta,
+        text[header.end() :],
+        first_line,
+    )
+
+
+def _is_set(keys: dict[str, list[str]], flag: str) -> bool:
+    return any(word.lstrip(".")[:1] in ("T", "1") for word in keys.get(flag, []))
 
 
 def _integer(path: Path, keys: dict[str, list[str]], key: str) -> int:

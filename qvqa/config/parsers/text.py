@@ -7,6 +7,7 @@ from pathlib import Path
 
 from qvqa.errors import InputError
 
+MAX_GEOMETRY_BYTES = 2**24
 UNSIGNED = r"(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eEdD][+-]?[0-9]+)?"
 _NUMBER = re.compile(rf"[+-]?{UNSIGNED}")
 
@@ -26,17 +27,30 @@ _PLAIN = str.maketrans(
 
 def read_text(path: Path, max_bytes: int) -> str:
     """The file's text with plain line ends, whatever its encoding."""
+    data = _read(path, max_bytes + 1)
+    if len(data) > max_bytes:
+        raise InputError(f"{path}: larger than the limit of {max_bytes // 2**20} MB. Check the path.")
+    text = _cleaned(_decode(data))
+    if "\0" in text:
+        raise InputError(f"{path}: not a text file. Unpack it, or save it as plain text.")
+    return text
+
+
+def read_head(path: Path) -> str:
+    """Enough of a file's text to tell its format."""
+    return plain(_cleaned(_decode(_read(path, 2**17))))
+
+
+def _read(path: Path, size: int) -> bytes:
     try:
         with path.open("rb") as file:
-            data = file.read(max_bytes + 1)
+            return file.read(size)
     except (OSError, ValueError) as error:
         reason = getattr(error, "strerror", None) or error
         raise InputError(f"{path}: cannot be read ({reason}). Check the path.") from None
-    if len(data) > max_bytes:
-        raise InputError(f"{path}: larger than the limit of {max_bytes // 2**20} MB. Check the path.")
-    text = _decode(data)
-    if "\0" in text:
-        raise InputError(f"{path}: not a text file. Unpack it, or save it as plain text.")
+
+
+def _cleaned(text: str) -> str:
     return re.sub(r"\r+\n|\r", "\n", text).replace("\ufeff", "").rstrip("\x1a")
 
 
