@@ -2,7 +2,7 @@
 
 python -m experiments.scans [EXAMPLE ...] [--docs docs]
 
-With --docs it rewrites the table in scans.md, and the pictures of that page and of command-line.md.
+With --docs it rewrites the table in benchmarks/scans.md, and the pictures of scans.md and command-line.md.
 """
 
 import argparse
@@ -39,7 +39,7 @@ def table_row(name: str, warm: ScanResult, cold: ScanResult) -> str:
 
 
 def update_docs(docs: Path, rows: list[str], scans: dict[str, ScanResult]) -> None:
-    page, figures = docs / "scans.md", docs / "figures"
+    page, figures = docs / "benchmarks" / "scans.md", docs / "figures"
     before, after = page.read_text(encoding="utf-8").split(HEADER)
     page.write_text(before + HEADER + "".join(rows) + re.sub(r"\A(\|.*\n)*", "", after), encoding="utf-8")
     figures.mkdir(exist_ok=True)

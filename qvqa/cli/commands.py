@@ -1,6 +1,7 @@
 """The subcommands. Heavy libraries are imported only once the config is known to be sound."""
 
 import re
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -9,7 +10,8 @@ from typing import Annotated, NoReturn
 import typer
 
 from qvqa.cli import tables
-from qvqa.cli.folders import output_folder
+from qvqa.cli.folders import default_folder, output_folder
+from qvqa.cli.orbitals import print_orbitals, write_molden
 from qvqa.cli.progress import progress_text, scan_text, status_line
 from qvqa.cli.template import TEMPLATE
 from qvqa.config import Config, load_config
@@ -31,7 +33,7 @@ app = typer.Typer(
 Source = Annotated[
     str,
     typer.Argument(
-        metavar="CONFIG", help="A TOML config, an XYZ file, an FCIDUMP, or an example such as h2."
+        metavar="CONFIG", help="A TOML config, a geometry file, an FCIDUMP, or an example such as h2."
     ),
 ]
 Overrides = Annotated[
@@ -122,6 +124,26 @@ def estimate(source: Source, overrides: Overrides = None) -> None:
 
 
 @app.command()
+def orbitals(
+    source: Source,
+    out: Annotated[
+        Path | None,
+        typer.Option(metavar="DIR", help="Where to write the Molden file. Default: a new folder in runs/."),
+    ] = None,
+    overrides: Overrides = None,
+) -> None:
+    """List the Hartree-Fock orbitals, to choose an active space."""
+    with _loaded(source, overrides) as config:
+        with status_line("Running Hartree-Fock"):
+            from qvqa.chemistry.listing import list_orbitals
+
+            listing = list_orbitals(config)
+        print_orbitals(listing)
+        if listing.molden is not None:
+            write_molden(listing.molden, out or default_folder(f"{Path(source).stem}-orbitals"))
+
+
+@app.command()
 def report(
     folder: Annotated[Path, typer.Argument(metavar="DIR", help="A run's or a scan's folder.")],
     qasm: Qasm = False,
@@ -171,18 +193,24 @@ def examples() -> None:
 
 def _report_run(result: Result, folder: Path, qasm: bool) -> None:
     tables.print_result(result)
-    from qvqa.report.export import export_circuits
+    sys.stdout.flush()  # a pipe's reader need not wait for the pictures
     from qvqa.report.pictures import draw_result
 
-    written = draw_result(result, folder) + (export_circuits(result, folder) if qasm else [])
+    written = draw_result(result, folder)
+    if qasm:
+        from qvqa.report.export import export_circuits
+
+        written += export_circuits(result, folder)
     print(f"In {folder}: result.json, {', '.join(path.name for path in written)}")
 
 
 def _report_scan(folder: Path) -> None:
-    from qvqa.report.pictures import draw_scan
     from qvqa.scans.files import load_scan
 
     tables.print_scan(stored := load_scan(folder))
+    sys.stdout.flush()
+    from qvqa.report.pictures import draw_scan
+
     print(f"In {folder}: scan.json, scan.csv, {draw_scan(stored, folder).name}")
 
 

@@ -12,7 +12,7 @@ _RUNS = Path("runs")
 
 @contextmanager
 def output_folder(source: str, out: Path | None, resume: bool) -> Iterator[Path]:
-    folder = out or _default_folder(Path(source).stem, resume)
+    folder = out or default_folder(Path(source).stem, resume)
     try:
         yield folder
     except KeyboardInterrupt:
@@ -32,7 +32,7 @@ def _stored_files(folder: Path) -> list[Path]:
     return [path for path in folder.glob("*") if not path.name.startswith(".")]
 
 
-def _default_folder(name: str, resume: bool) -> Path:
+def default_folder(name: str, resume: bool = False) -> Path:
     """runs/NAME-001 and onwards: the latest to resume, or else a new one."""
     matches = (re.fullmatch(rf"{re.escape(name)}-([0-9]{{3,}})", path.name) for path in _RUNS.glob("*"))
     number = max((int(match[1]) for match in matches if match), default=0)

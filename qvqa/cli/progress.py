@@ -3,7 +3,6 @@
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
 
 from rich.console import Console
 from rich.progress import Progress as Display
@@ -25,28 +24,7 @@ def status_line(first: str) -> Iterator[Callable[[str], None]]:
     columns = (SpinnerColumn("line"), TimeElapsedColumn(), text)
     with Display(*columns, console=console, transient=True, expand=True, redirect_stdout=False) as display:
         task = display.add_task(first)
-        with _compile_notice(console):
-            yield lambda text: display.update(task, description=text)
-
-
-@contextmanager
-def _compile_notice(console: Console) -> Iterator[None]:
-    from numba.core import event
-
-    class Notice(event.Listener):  # type: ignore[misc]
-        given = False
-
-        def on_start(self, _: Any) -> None:
-            if not self.given:
-                console.print("Compiling kernels, which can take a minute. Later runs reuse them.")
-            self.given = True
-
-        def on_end(self, _: Any) -> None:
-            pass
-
-    # Numba sends this event when it compiles, and not when it loads from its cache.
-    with event.install_listener("numba:compile", Notice()):
-        yield
+        yield lambda text: display.update(task, description=text)
 
 
 def progress_text(progress: Progress) -> str:

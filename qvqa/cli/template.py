@@ -8,18 +8,20 @@ atoms = """
 H 0 0 0
 H 0 0 0.735
 """
-# xyz = "molecule.xyz"     # in place of atoms; relative to this file
+# xyz = "molecule.xyz"     # in place of atoms; also SDF, MOL2, PDB, Gaussian, ORCA and Turbomole files
 # fcidump = "FCIDUMP"      # or ready-made integrals
 unit = "angstrom"          # or "bohr"
-basis = "sto-3g"           # any name that PySCF knows
-charge = 0
+basis = "sto-3g"           # any name that PySCF knows, or { Ag = "cc-pvdz-pp", default = "cc-pvdz" }
+# charge = 0               # if left out, what the geometry's file says, or else 0
 # multiplicity = 1         # 2S+1 of the reference; the lowest possible if left out
 frozen_core = false
-# active_space = { electrons = 2, orbitals = 2 }
+# active_space = { electrons = 2, orbitals = 2 }   # `qvqa orbitals` lists them to choose from:
+# active_space = { electrons = 2, orbitals = [1, 2] }, or by atomic character { labels = ["H 1s"] }
 
 [states]
-count = 3                  # the lowest states, the ground state included
+# count = 3                # the lowest states, the ground state included
 spin = "any"               # or "singlet", "doublet", "triplet", ...
+# symmetry = "B1u"         # only this irrep, or so many of each: { Ag = 1, B1u = 2 }
 
 [method]
 preset = "auto"            # or "paper"; any other key here overrides the preset

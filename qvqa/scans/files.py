@@ -4,11 +4,14 @@ import csv
 import io
 from pathlib import Path
 
-from qvqa.scans.result import CurveState, ScanResult
+from qvqa.scans.result import ScanResult
 from qvqa.storage.files import read_json, reading, write_atomically
 from qvqa.storage.folder import SCAN
 
-_COLUMNS = ("point", "value", "status", "state", *CurveState.model_fields, "evaluations", "error")
+_COLUMNS = (
+    *("point", "value", "status", "state", "curve", "symmetry", "energy", "energy_std", "exact_energy"),
+    *("s_squared", "oscillator_strength", "evaluations", "error", "corrected_energy"),
+)
 
 
 def point_folder(folder: Path, index: int) -> Path:

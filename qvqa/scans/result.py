@@ -8,6 +8,8 @@ from qvqa.result import Evaluations, Frozen
 
 
 class CurveState(Frozen):
+    """One state at one point, and the curve that it lies on. Energies are in hartree."""
+
     curve: str  # a running number and the symmetry, such as "2 1Ag"
     symmetry: str
     energy: float
@@ -15,9 +17,12 @@ class CurveState(Frozen):
     exact_energy: float | None
     s_squared: float
     oscillator_strength: float | None
+    corrected_energy: float | None = None
 
 
 class Point(Frozen):
+    """One geometry of a scan. A failed one has an `error` and no states."""
+
     value: float
     status: Literal["pending", "converged", "unconverged", "failed"] = "pending"
     started: bool = False
@@ -28,10 +33,16 @@ class Point(Frozen):
     error: str | None = None
 
     def state_on(self, curve: str) -> CurveState | None:
+        """None where that curve is not among this point's lowest states."""
         return next((state for state in self.states if state.curve == curve), None)
 
 
 class ScanResult(Frozen):
+    """Potential-energy curves: each point's states, and the names of the curves that join them.
+
+    `converged` is True only if every point converged. `evaluations` are summed over the points.
+    """
+
     format_version: Literal[1] = 1
     converged: bool
     warnings: list[str]

@@ -2,8 +2,8 @@
 
 import os
 from collections import deque
-from collections.abc import Callable
-from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
+from collections.abc import Callable, Iterable
+from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, CancelledError, Future, wait
 from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import partial
@@ -15,14 +15,15 @@ from qvqa.config import Config, ConfigSource, load_config
 from qvqa.config.model import check_is_scan
 from qvqa.errors import InputError, RunError
 from qvqa.result import Result
-from qvqa.scans.course import Course, plan_course
 from qvqa.scans.files import load_scan, point_folder, save_scan
 from qvqa.scans.point import solve_point
 from qvqa.scans.result import ScanResult
-from qvqa.scans.workers import Pool, open_pool
+from qvqa.scans.state import ScanState, plan_scan
+from qvqa.scans.workers import Workers, open_workers
 from qvqa.storage import folder as stored
 from qvqa.storage.files import load_result, save_result, writing
 
+_POLL_SECONDS = 1.0
 _DEATHS_FORGIVEN = 1  # a point that kills a second process is probably the cause
 
 
@@ -43,9 +44,9 @@ def scan(
     """
     loaded, folder = load_config(config), None if out is None else Path(out)
     _check_request(loaded, folder, resume, workers, scheduler)
-    with open_pool(workers, scheduler) as pool, stored.locked(folder) if folder else nullcontext():
-        course = plan_course(loaded) if folder is None else _open_course(loaded, folder, resume)
-        return _Runner(course, pool, folder, scheduler is None, progress).run()
+    with open_workers(workers, scheduler) as opened, stored.locked(folder) if folder else nullcontext():
+        state = plan_scan(loaded) if folder is None else _open_scan(loaded, folder, resume)
+        return _Runner(state, opened, folder, scheduler is None, progress).run()
 
 
 def _check_request(
@@ -60,22 +61,22 @@ def _check_request(
         raise InputError(f"{folder or 'out'}: there is no scan to resume. Name its folder.")
 
 
-def _open_course(config: Config, folder: Path, resume: bool) -> Course:
+def _open_scan(config: Config, folder: Path, resume: bool) -> ScanState:
     if stored.holds_run(folder):
         raise InputError(f"{folder}: holds an earlier run. Choose another folder.")
     if not _holds_scan(folder):
-        course = plan_course(config)
+        state = plan_scan(config)
         stored.write_manifest(folder, config)
-        return course
+        return state
     if not resume:
         raise InputError(f"{folder}: holds an earlier scan. Resume it (--resume), or choose another folder.")
     stored.check_manifest(folder, config)
-    points, course = load_scan(folder).points, plan_course(config)
-    for index, (station, point) in enumerate(zip(course.stations, points, strict=False)):
-        station.started, station.started_from = point.started, point.started_from
-        if point.status == "converged":
-            station.result = load_result(point_folder(folder, index))
-    return course
+    saved, state = load_scan(folder).points, plan_scan(config)
+    for index, (point, before) in enumerate(zip(state.points, saved, strict=False)):
+        point.started, point.started_from = before.started, before.started_from
+        if before.status == "converged":
+            point.result = load_result(point_folder(folder, index))
+    return state
 
 
 def _holds_scan(folder: Path) -> bool:
@@ -90,17 +91,19 @@ def _holds_scan(folder: Path) -> bool:
 
 @dataclass
 class _Runner:
-    course: Course
-    pool: Pool
+    """Gives each lane of the workers one stretch of the points."""
+
+    state: ScanState
+    workers: Workers
     folder: Path | None
     workers_see_folder: bool
     progress: Callable[[ScanResult], None] | None
 
     def run(self) -> ScanResult:
-        stations = self.course.stations
-        stretches = np.array_split(np.arange(len(stations)), min(self.pool.lanes, len(stations)))
+        points = self.state.points
+        stretches = np.array_split(np.arange(len(points)), min(self.workers.lanes, len(points)))
         queues = [
-            deque(i for i in s.tolist() if stations[i].solution and not stations[i].result) for s in stretches
+            deque(i for i in s.tolist() if points[i].solution and not points[i].result) for s in stretches
         ]
         running: dict[Future[Result], tuple[int, int]] = {}
         while running or any(queues):
@@ -108,47 +111,59 @@ class _Runner:
             due = [(lane, queue.popleft()) for lane, queue in enumerate(queues) if queue and lane not in busy]
             jobs = [self._job(index, first=int(stretches[lane][0])) for lane, index in due]
             self._publish()  # so that a point's start is on disk before its journal is
-            running |= {self.pool.submit(place[0], job): place for place, job in zip(due, jobs, strict=True)}
-            for future in wait(running, return_when=FIRST_COMPLETED).done:
+            running |= {
+                self.workers.submit(place[0], job): place for place, job in zip(due, jobs, strict=True)
+            }
+            for future in self._finished(running):
                 lane, index = running.pop(future)
                 if not self._collect(index, future):
                     queues[lane].appendleft(index)
         return self._publish()
 
+    def _finished(self, running: Iterable[Future[Result]]) -> list[Future[Result]]:
+        """Waits for a job to end. Raises if the workers are lost first."""
+        while True:
+            done = wait(running, _POLL_SECONDS, FIRST_COMPLETED).done
+            if succeeded := [future for future in done if not future.cancelled() and not future.exception()]:
+                return succeeded
+            self.workers.check()  # a job that failed because they are lost says nothing about its point
+            if done:
+                return list(done)
+
     def _job(self, index: int, first: int) -> Callable[[], Result]:
-        stations = self.course.stations
-        station = stations[index]
-        assert station.solution is not None
+        points = self.state.points
+        point = points[index]
+        assert point.solution is not None
         # Only its own stretch can give a point its start, or the result would depend on timing.
-        neighbour = next((i for i in reversed(range(first, index)) if stations[i].converged), None)
-        previous = self.course.start_of(index, neighbour)
+        neighbour = next((i for i in reversed(range(first, index)) if points[i].converged), None)
+        previous = self.state.start_of(index, neighbour)
         out = point_folder(self.folder, index) if self.folder and self.workers_see_folder else None
-        return partial(solve_point, station.solution, station.config, previous, out)
+        return partial(solve_point, point.solution, point.config, previous, out)
 
     def _collect(self, index: int, future: Future[Result]) -> bool:
         """Notes the point's outcome, or says with False that it should be tried again."""
-        station = self.course.stations[index]
+        point = self.state.points[index]
         try:
-            station.result = future.result()
+            point.result = future.result()
         except InputError:
             raise  # it would be the same at every point
-        except BrokenExecutor:
-            station.deaths += 1
-            if station.deaths <= _DEATHS_FORGIVEN:
+        except (BrokenExecutor, CancelledError):
+            point.deaths += 1
+            if point.deaths <= _DEATHS_FORGIVEN:
                 return False
-            station.error = "Its process died twice. It may need more memory, or fewer workers."
+            point.error = "Its process died twice. It may need more memory, or fewer workers."
         except Exception as error:
-            station.error = str(error) if isinstance(error, RunError) else f"{type(error).__name__}: {error}"
-        if station.result and self.folder and not self.workers_see_folder:
+            point.error = str(error) if isinstance(error, RunError) else f"{type(error).__name__}: {error}"
+        if point.result and self.folder and not self.workers_see_folder:
             with writing(place := point_folder(self.folder, index)):
                 place.mkdir(parents=True, exist_ok=True)
-            save_result(place, station.result)
+            save_result(place, point.result)
         return True
 
     def _publish(self) -> ScanResult:
-        record = self.course.record()
+        so_far = self.state.result()
         if self.folder:
-            save_scan(self.folder, record)
+            save_scan(self.folder, so_far)
         if self.progress:
-            self.progress(record)
-        return record
+            self.progress(so_far)
+        return so_far

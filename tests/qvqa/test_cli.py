@@ -9,9 +9,11 @@ from contextlib import suppress
 from itertools import pairwise
 from pathlib import Path
 
-import numba
+import numpy as np
 import pytest
 from matplotlib.image import imread
+from pyscf import scf
+from pyscf.tools import molden
 from qiskit import qasm3
 from qiskit.quantum_info import Statevector
 from typer.testing import CliRunner
@@ -40,6 +42,23 @@ def no_pictures(monkeypatch):
 
 def qvqa(line):
     return CliRunner().invoke(app, line.split(), catch_exceptions=False)
+
+
+def test_orbitals_are_listed_as_an_active_space_counts_them_and_written_in_the_users_axes():
+    Path("co.xyz").write_text("C 1 0 0\nO 2.2 0 0\nH 0.42 0.94 0\nH 0.42 -0.94 0")
+    listed = qvqa("orbitals co.xyz --out out --set molecule.basis=6-31g*")
+    rows = [line.split() for line in listed.stdout.splitlines()[1:-2]]
+    assert (listed.exit_code, len(rows)) == (0, 32)
+    assert [(row[0], *row[2:6]) for row in rows[6:9]] == [
+        ("7", "2", "B1", "O", "2pz"),
+        ("8", "2", "B2", "O", "2py"),
+        ("9", "0", "B1", "C", "2pz"),
+    ]
+    mol, energies, coefficients, occupations, *_ = molden.load("out/orbitals.molden")
+    assert mol.atom_coord(0, "angstrom") == pytest.approx([1, 0, 0])
+    fock = scf.RHF(mol).get_fock(dm=coefficients * occupations @ coefficients.T)
+    assert coefficients.T @ fock @ coefficients == pytest.approx(np.diag(energies), abs=1e-4)
+    assert energies == pytest.approx([float(row[1]) for row in rows], abs=1e-5)
 
 
 def test_run_prints_a_table_and_report_redraws_it():
@@ -216,7 +235,7 @@ def test_help_and_config_errors_import_nothing_heavy(line, status):
     assert not imported & {"qiskit", "pyscf", "numba", "scipy", "matplotlib"}
 
 
-def test_a_terminal_gets_progress_and_one_notice_of_compiling(monkeypatch):
+def test_a_terminal_gets_progress(monkeypatch):
     reader, writer = pty.openpty()
     monkeypatch.setenv("TERM", "xterm")
 
@@ -232,11 +251,9 @@ def test_a_terminal_gets_progress_and_one_notice_of_compiling(monkeypatch):
         with open(writer, "w") as terminal, monkeypatch.context() as patch:
             patch.setattr(sys, "stderr", terminal)
             with status_line("starting") as show:
-                assert numba.njit(lambda: 1)() + numba.njit(lambda: 2)() == 3
                 show("[12] evaluations")
         shown = drained.result()
     os.close(reader)
-    assert shown.count("Compiling kernels") == 1
     assert "[12] evaluations" in shown
 
 

@@ -7,6 +7,7 @@ import socket
 from contextlib import suppress
 from functools import partial
 
+import dask
 import numpy as np
 import pytest
 from distributed import Client, LocalCluster
@@ -46,10 +47,11 @@ def test_h2_curve_and_its_files(tmp_path):
 
 
 def test_warm_starts_save_evaluations_on_h4_and_the_manual_is_rewritten(tmp_path):
-    (tmp_path / "scans.md").write_text(f"Before.\n\n{experiment.HEADER}| stale |\n\nAfter.\n")
+    (page := tmp_path / "benchmarks" / "scans.md").parent.mkdir()
+    page.write_text(f"Before.\n\n{experiment.HEADER}| stale |\n\nAfter.\n")
     shorter = ["--set", "scan.start=1.33", "--set", "scan.points=4"]
     experiment.main(["h4-to-square", *shorter, "--docs", str(tmp_path)])
-    *_, row, _, after = (tmp_path / "scans.md").read_text().splitlines()
+    *_, row, _, after = page.read_text().splitlines()
     _, _, _, errors, _, _, ratio, _ = row.split("|")
     assert max(map(float, errors.split("/"))) < 1.6
     assert float(ratio) < 0.9
@@ -222,6 +224,45 @@ def test_dask_survives_a_worker_killed_midway(tmp_path):
     assert marker.exists()
     assert experiment.worst_error(result) < 1.6
     assert scan(config, out=tmp_path, resume=True) == result
+
+
+@pytest.mark.parametrize(("lost", "message"), [("workers", "no workers"), ("scheduler", "no longer answers")])
+def test_a_scan_stops_when_its_cluster_is_lost_and_resumes_later(tmp_path, monkeypatch, lost, message):
+    monkeypatch.setattr("qvqa.scans.workers._VACANT_SECONDS", 0.1)
+    monkeypatch.setattr("qvqa.scans.running._POLL_SECONDS", 0.1)
+    options = {"n_workers": 1, "processes": False, "protocol": "tcp://", "host": "127.0.0.1"}
+    impatient = dask.config.set({"distributed.comm.timeouts.connect": "3s"})  # for the orphaned worker
+    with impatient, LocalCluster(**options, dashboard_address=None, silence_logs=50) as cluster:
+
+        def lose(so_far):
+            if statuses(so_far).count("converged") == 1:
+                cluster.sync(cluster.workers[0].close if lost == "workers" else cluster.scheduler.close)
+
+        with pytest.raises(RunError, match=f"{message}.*--resume"):
+            scan(SHORT, out=tmp_path, scheduler=cluster.scheduler_address, progress=lose)
+    assert statuses(load_scan(tmp_path)) == ["converged", "pending", "pending", "pending"]
+    assert experiment.worst_error(scan(SHORT, out=tmp_path, resume=True)) < 1.6
+
+
+def test_one_unconverged_point_makes_the_scan_unconverged(monkeypatch):
+    solve = point_job.run_system
+
+    def doubt_the_last(system, config, **options):
+        is_last = config.geometries()[0].distances().min() > 5
+        return solve(system, config, **options).model_copy(update={"converged": not is_last})
+
+    monkeypatch.setattr(point_job, "run_system", doubt_the_last)
+    result = scan(SHORT)
+    assert (result.converged, statuses(result)) == (False, ["converged"] * 3 + ["unconverged"])
+
+
+def test_a_point_keeps_the_files_charge_and_ghosts(tmp_path):
+    (tmp_path / "a.inp").write_text("* xyz 1 2\nH 0 0 0\nH: 0 0 -1\nH 0 0 {r}\n*\n")
+    grid = {"variable": "r", "values": [1.0, 1.1]}
+    result = scan({"molecule": {"xyz": tmp_path / "a.inp"}, "scan": grid}, out=tmp_path)
+    alone = run(json.loads((tmp_path / "points/0001/run.json").read_text())["config"])
+    assert [state.energy for state in alone.states] == pytest.approx(energies(result)[1], abs=1e-4)
+    assert (alone.states[0].s_squared, result.warnings) == (pytest.approx(0.75), [])
 
 
 def test_paid_jobs_are_not_sent_to_workers_without_a_journal():
