@@ -117,7 +117,7 @@ def test_shots_give_error_bars():
     [
         ("run absent.toml", "no such file"),
         ("run h2 --set states.cuont=2", "Did you mean 'count'"),
-        ("run n2 --set molecule.active_space={electrons=10,orbitals=12}", "Try active_space"),
+        ("run n2 --set molecule.active_space={electrons=14,orbitals=18}", "Try active_space"),
         ("run h2 --set molecule.basis=none", "qvqa: h2 with --set: molecule.basis: unknown"),
         ("run h2-curve", "qvqa scan"),
         ("run h2 --out file/below", "cannot be used"),
