@@ -1,88 +1,169 @@
-"""The tables of docs/hardware.md, and the coverage in docs/noise.md.
+"""The tables of docs/benchmarks/devices.md. Finished runs are kept, so an interrupted study goes on.
 
-python -m experiments.hardware [mappings] [aer] [coverage] [resilience] [--seeds N] [--set section.key=value]
+python -m experiments.hardware STUDY... [--molecules h4] [--devices marrakesh] [--budgets 1e8] [--seeds 5]
 """
 
 import argparse
+import time
+from collections.abc import Iterator
+from functools import partial
+from itertools import product
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 
+import qvqa
 from experiments.noise import true_energies
-from experiments.records import print_table
+from experiments.records import OUTPUT, print_table, recorded
+from qvqa.backends.factory import open_backend
 from qvqa.chemistry import build_system
-from qvqa.config import load_config
-from qvqa.cost import estimate
-from qvqa.result import Result
-from qvqa.running import run
+from qvqa.variational.circuit import Trial
+from qvqa.variational.queries import Expectation
 
 MAPPINGS = ["jordan-wigner", "bravyi-kitaev", "parity", "tapered"]
-SPENDING = ["Most shots", "Most jobs", "Converged"]
+ACCURACY = [
+    "Molecule",
+    "Device",
+    "Shots",
+    "All within 1.6 mHa",
+    "Worst error: median, largest",
+    "Of it, the angles'",
+    "Error bar",
+    "Two-qubit gates",
+    "Jobs",
+    "Device minutes",
+    "CPU seconds",
+]
 
 
-def runs(seeds: int, overrides: list[str], molecule: str = "h2") -> list[Result]:
-    return [run(load_config(molecule, [*overrides, f"method.seed={seed}"])) for seed in range(seeds)]
+def config_of(molecule: str, options: argparse.Namespace, *keys: str) -> qvqa.Config:
+    return qvqa.load_config(molecule, ["states.count=3", *keys, *options.overrides])
 
 
-def errors(results: list[Result]) -> np.ndarray:
-    """In mHa, by seed and state."""
-    return 1e3 * np.array([[state.energy - state.exact_energy for state in r.states] for r in results])
+def measure(config: qvqa.Config) -> dict[str, Any]:
+    """One run, with energies in mHa above the exact ones. `true` are the noiseless ones of its angles."""
+    start = time.process_time()
+    result = qvqa.run(config)
+    seconds, exact = time.process_time() - start, np.array([state.exact_energy for state in result.states])
+    return {
+        "errors": list(1e3 * ([state.energy for state in result.states] - exact)),
+        "true": list(1e3 * (true_energies(build_system(config), result) - exact)),
+        "stds": [1e3 * state.energy_std for state in result.states],
+        "gates": max(state.two_qubit_gates or 0 for state in result.states),
+        "jobs": result.evaluations.batches,
+        "minutes": result.evaluations.minutes,
+        "seconds": seconds,
+        "warnings": result.warnings,
+    }
 
 
-def spending(results: list[Result]) -> list[object]:
-    shots, jobs = (max(getattr(r.evaluations, name) for r in results) for name in ("shots", "batches"))
-    return [shots, jobs, f"{sum(result.converged for result in results)} of {len(results)}"]
+def runs(options: argparse.Namespace, molecule: str, *keys: str) -> list[dict[str, Any]]:
+    name = "-".join([Path(molecule).stem, *(key.partition("=")[2] for key in (*keys, *options.overrides))])
+    return [
+        recorded(
+            options.output / f"{name}-{seed}.json",
+            partial(measure, config_of(molecule, options, *keys, f"method.seed={seed}")),
+        )
+        for seed in range(options.seeds)
+    ]
 
 
-def mappings(_seeds: int | None, overrides: list[str]) -> None:
-    def row(molecule: str) -> list[object]:
-        device = ["backend.kind=fake", "backend.device=fake_torino", *overrides]
-        costs = [estimate(load_config(molecule, [*device, f"backend.mapping={m}"])) for m in MAPPINGS]
+def accuracy_row(
+    options: argparse.Namespace, kind: str, molecule: str, device: str, budget: float
+) -> list[object]:
+    keys = [f"backend.kind={kind}", f"backend.device={device}", f"backend.max_shots={int(budget)}"]
+    found = runs(options, molecule, *keys, "backend.resilience_level=2")
+    worst, true, std, gates, jobs, minutes, seconds = (
+        np.array([np.max(np.abs(run[key])) for run in found])
+        for key in ("errors", "true", "stds", "gates", "jobs", "minutes", "seconds")
+    )
+    return [
+        *(f"`{molecule}`", device, f"{budget:.2g}", f"{sum(worst < 1.6)} of {len(worst)}"),
+        f"{np.median(worst):.1f}, {worst.max():.1f}",
+        *(f"{np.median(column):.1f}" for column in (true, std)),
+        *(int(column.max().round()) for column in (gates, jobs, minutes, seconds)),
+    ]
+
+
+def accuracy(options: argparse.Namespace) -> None:
+    """Whole runs on Aer with a device's noise, at level 2."""
+    cases = product(options.molecules, options.devices, options.budgets)
+    print_table(ACCURACY, (accuracy_row(options, "aer", *case) for case in cases))
+
+
+def ibm(options: argparse.Namespace) -> None:
+    """Likewise through the code for real devices, with a stand-in for the service."""
+    from experiments.ibm_service import Service
+
+    def rows() -> Iterator[list[object]]:
+        for molecule, device, budget in product(options.molecules, options.devices, options.budgets):
+            with Service(device).installed() as service:
+                yield accuracy_row(options, "ibm", molecule, service.device.name, budget)
+
+    print_table(ACCURACY, rows())
+
+
+def bias(options: argparse.Namespace) -> None:
+    """What each level leaves of the device's bias in a noiseless run's states, and what it states."""
+
+    def rows() -> Iterator[list[object]]:
+        for molecule in options.molecules:
+            config = config_of(molecule, options)
+            system, states = build_system(config), qvqa.run(config).states
+            queries = [Expectation(Trial(s.ansatz, np.array(s.parameters)), mitigated=True) for s in states]
+            for device in options.devices:
+                row: list[object] = [f"`{molecule}`", device]
+                for level in range(3):
+                    keys = ["kind=aer", f"device={device}", f"resilience_level={level}", f"shots={10**12}"]
+                    noisy = config_of(molecule, options, *(f"backend.{key}" for key in keys))
+                    found = open_backend(system, noisy).measure(queries)
+                    worst = max(
+                        abs(own.value - state.energy) for own, state in zip(found, states, strict=True)
+                    )
+                    row.append(f"{1e3 * worst:.1f} ({1e3 * max(own.bias for own in found):.1f})")
+                yield row
+
+    print_table(["Molecule", "Device", "Level 0", "Level 1", "Level 2"], rows())
+
+
+def coverage(options: argparse.Namespace) -> None:
+    """How often two standard errors cover the noiseless energy of the returned angles, on `exact`."""
+
+    def row(molecule: str, budget: float) -> list[object]:
+        found = runs(options, molecule, "backend.shots=1024", f"backend.max_shots={int(budget)}")
+        covered = [abs(np.subtract(run["errors"], run["true"])) < 2 * np.array(run["stds"]) for run in found]
+        return [f"`{molecule}`", f"{budget:.2g}", f"{np.sum(covered)} of {np.size(covered)}"]
+
+    print_table(
+        ["Molecule", "Shots", "Covered"], (row(*case) for case in product(options.molecules, options.budgets))
+    )
+
+
+def mappings(options: argparse.Namespace) -> None:
+    """The largest starting circuit, gate by gate."""
+
+    def row(molecule: str, device: str) -> list[object]:
+        keys = ["backend.kind=aer", f"backend.device={device}", "backend.synthesis=gates"]
+        costs = [qvqa.estimate(config_of(molecule, options, *keys, f"backend.mapping={m}")) for m in MAPPINGS]
         return [f"`{molecule}`", *(f"{c.qubits} / {c.two_qubit_gates:,} / {c.fidelity:.0%}" for c in costs)]
 
-    print_table(["Molecule", *MAPPINGS], map(row, ("h2", "h3", "h4", "lih")))
-
-
-def aer(seeds: int | None, overrides: list[str]) -> None:
-    results = runs(seeds or 10, ["backend.kind=aer", "backend.shots=4096", *overrides])
-    worst = abs(errors(results)).max(axis=1)
-    row = [f"{sum(worst < 1.6)} of {len(worst)}", f"{worst.max():.2f}", *spending(results)]
-    print_table(["Within 1.6 mHa", "Worst error (mHa)", *SPENDING], [row])
-
-
-def coverage(seeds: int | None, overrides: list[str]) -> None:
-    """How often two standard errors cover the noiseless energy of the returned angles."""
-
-    def row(molecule: str) -> list[object]:
-        system, covered = build_system(load_config(molecule, overrides)), []
-        for result in runs(seeds or 50, ["backend.shots=4096", *overrides], molecule):
-            pairs = zip(result.states, true_energies(system, result), strict=True)
-            covered.append([abs(state.energy - true) < 2 * state.energy_std for state, true in pairs])
-        return [f"`{molecule}`", len(covered), ", ".join(map(str, np.sum(covered, axis=0)))]
-
-    print_table(["Molecule", "Seeds", "Covered, by state"], map(row, ("h2", "h4-chain")))
-
-
-def resilience(seeds: int | None, overrides: list[str]) -> None:
-    def row(level: int) -> list[object]:
-        results = runs(seeds or 3, ["backend.kind=fake", f"backend.resilience_level={level}", *overrides])
-        found, std = errors(results), max(state.energy_std for result in results for state in result.states)
-        means = ", ".join(f"{mean:+.1f}" for mean in found.mean(axis=0))
-        return [level, means, f"{abs(found).max():.1f}", f"{1e3 * std:.1f}", *spending(results)]
-
-    header = ["Level", "Mean error of each state (mHa)", "Worst", "Largest standard error", *SPENDING]
-    print_table(header, map(row, range(3)))
+    print_table(["Molecule", *MAPPINGS], (row(*case) for case in product(options.molecules, options.devices)))
 
 
 def main(arguments: list[str] | None = None) -> None:
-    studies = {study.__name__: study for study in (mappings, aer, coverage, resilience)}
+    studies = {study.__name__: study for study in (accuracy, ibm, bias, coverage, mappings)}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("studies", nargs="*", default=list(studies), help=", ".join(studies))
-    parser.add_argument("--seeds", type=int)
+    parser.add_argument("studies", nargs="+", choices=studies)
+    parser.add_argument("--molecules", nargs="+", default=["h4", "h4-chain", "lih"])
+    parser.add_argument("--devices", nargs="+", default=["marrakesh"])
+    parser.add_argument("--budgets", type=float, nargs="+", default=[1.7e6, 1e8])
+    parser.add_argument("--seeds", type=int, default=5)
     parser.add_argument("--set", action="append", default=[], dest="overrides")
+    parser.add_argument("--output", type=Path, default=OUTPUT / "hardware")
     options = parser.parse_args(arguments)
     for name in options.studies:
-        print(f"\n{name}\n")
-        studies[name](options.seeds, options.overrides)
+        studies[name](options)
 
 
 if __name__ == "__main__":

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from qvqa.variational.queries import Backend, Estimate, Query
+from qvqa.variational.queries import Backend, Query
 
 if TYPE_CHECKING:
     from qvqa.backends.qiskit.devices import ErrorRate
@@ -37,7 +37,9 @@ class Connection:
     jobs_per_batch: int = 1
     shots_per_job: float = math.inf  # a batch takes one more job for each so many shots
     quota: Callable[[], float | None] = lambda: None  # the account's remaining device seconds, if known
-    remarks: Callable[[Sequence[Query], Sequence[Estimate]], list[str]] = lambda queries, estimates: []
+    notes: Callable[[Sequence[Query]], list[str]] = lambda queries: []  # on how these were measured
+    remedy: str = ""  # for a bias that is above the error bars
+    least_fidelity: float = 0.9  # of a circuit; below it the bias is far beyond what is mitigated
     close: Callable[[], None] = lambda: None
 
     def seconds(self, jobs: float, shots: float) -> float:
@@ -46,4 +48,4 @@ class Connection:
 
     def two_qubit_gates(self, query: Query) -> int | None:
         """Of the query's circuit as it is run, before any folding."""
-        return None if self.experiment is None else int(self.experiment(query).circuit.num_nonlocal_gates())
+        return None if self.experiment is None else self.experiment(query).two_qubit_gates

@@ -12,7 +12,7 @@ from qvqa.fermions.system import System
 from qvqa.variational.queries import Backend
 
 if TYPE_CHECKING:
-    from qvqa.circuits.problem import QubitProblem
+    from qvqa.circuits.protocol import Problem
 
 
 def open_backend(system: System, config: Config, supplied: Supplied | None = None) -> Backend:
@@ -36,7 +36,7 @@ def connect(system: System, config: Config, ledger: Ledger, supplied: Supplied |
 
 
 def connect_problem(
-    problem: "QubitProblem", settings: BackendConfig, ledger: Ledger, supplied: Supplied | None = None
+    problem: "Problem", settings: BackendConfig, ledger: Ledger, supplied: Supplied | None = None
 ) -> Connection:
     """Likewise, for a problem that is already on qubits."""
     from qvqa.backends.qiskit.kinds import connect_kind

@@ -24,11 +24,13 @@ def test_the_noise_study_keeps_every_optimizer_to_the_budget_and_resumes(tmp_pat
     assert (tmp_path / "shots.png").read_bytes().startswith(b"\x89PNG")
 
 
-def test_the_aer_study_counts_accurate_runs(capsys):
-    hardware.main(["aer", "--seeds", "1", "--set", "backend.max_shots=1000000"])
-    within, worst, shots, *_ = last_row(capsys)
-    assert within == f"{int(float(worst) < 1.6)} of 1"
-    assert int(shots.replace(",", "")) <= 1_000_000
+def test_the_device_study_counts_accurate_runs(tmp_path, capsys):
+    case = ["--molecules", "h2", "--devices", "manila", "--budgets", "1e6", "--seeds", "1"]
+    hardware.main(["accuracy", *case, "--output", str(tmp_path)])
+    (run,) = (json.loads(file.read_text()) for file in tmp_path.glob("*.json"))
+    worst = max(map(abs, run["errors"]))
+    assert last_row(capsys)[3:5] == [f"{int(worst < 1.6)} of 1", f"{worst:.1f}, {worst:.1f}"]
+    assert worst < 4 * max(run["stds"]) < 10
 
 
 def test_the_aer_benchmark_times_only_programs_that_agree(monkeypatch):

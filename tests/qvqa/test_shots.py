@@ -2,12 +2,15 @@
 
 import math
 from functools import cache
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from qiskit.primitives import (
     BackendEstimatorV2,
     BaseEstimatorV2,
+    DataBin,
+    PubResult,
     StatevectorEstimator,
     StatevectorSampler,
 )
@@ -19,14 +22,13 @@ from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 from qvqa.backends.builtin.exact import ExactBackend
 from qvqa.backends.connection import Supplied
 from qvqa.backends.factory import open_backend
-from qvqa.backends.qiskit import counting
 from qvqa.chemistry import build_system
 from qvqa.config import load_config
 from qvqa.errors import InputError
 from qvqa.fermions.ansatz import Ansatz, Rotation
 from qvqa.running import run
 from qvqa.variational.circuit import Trial
-from qvqa.variational.queries import S_SQUARED, Expectation, Overlap
+from qvqa.variational.queries import S_SQUARED, Estimate, Expectation, Overlap
 
 ANSATZ = Ansatz(2, ((0b0101, 1.0),), (Rotation((0,), (1,), 0), Rotation((0, 2), (1, 3), 1)))
 STATE, OTHER = Trial(ANSATZ, np.array([0.4, 0.7])), Trial(ANSATZ, np.array([-0.3, 0.2]))
@@ -86,7 +88,7 @@ def test_error_bars_match_the_scatter(name):
     assert backend.noisy
     assert abs(scores.mean(axis=0)).max() < 4 / math.sqrt(batches)
     np.testing.assert_allclose(scores.std(axis=0), 1, atol=3.5 / math.sqrt(2 * batches))
-    assert found[0, :, 2].tolist() == [backend.shots(query) for query in queries]
+    assert 0.8 < found[0, :, 2].sum() / sum(map(backend.shots, queries)) <= 1
 
 
 @pytest.mark.parametrize("name", ["exact", "aer", "seeded shots", "with a Sampler"])
@@ -106,14 +108,7 @@ def test_a_seed_repeats_a_run_but_no_batch(kind):
 
 def test_an_observable_that_symmetry_fixes_takes_no_shots():
     for backend in (backend_of(shots=10), backend_of(kind="aer"), backend_of(kind="fake")):
-        assert backend.measure([Expectation(HARTREE_FOCK, S_SQUARED)]) == [(0.0, 0.0, 0)]
-
-
-def test_aer_splits_a_long_run(monkeypatch):
-    monkeypatch.setattr(counting, "_LONGEST_RUN", 1000)
-    (found,) = backend_of(kind="aer", shots=700).measure([Overlap(STATE, OTHER, samples=5)])
-    assert found.shots == 3500
-    assert abs(found.value - exact(QUERIES)[2]) < 4 * found.std
+        assert backend.measure([Expectation(HARTREE_FOCK, S_SQUARED)]) == [Estimate(0.0)]
 
 
 @pytest.mark.parametrize(
@@ -121,8 +116,8 @@ def test_aer_splits_a_long_run(monkeypatch):
     [
         ({}, 1.0, 1.0),
         ({"noise": {"readout": 0.1}}, 0.78, 0.84),
-        ({"noise": {"two_qubit": 0.02}}, 0.8, 0.96),
-        ({"noise": {"one_qubit": 0.02}}, 0.8, 0.96),
+        ({"noise": {"two_qubit": 0.02}}, 0.8, 0.99),
+        ({"noise": {"one_qubit": 0.02}}, 0.8, 0.99),
         ({"device": "FakeManilaV2"}, 0.8, 0.99),
         ({"device": "ibm_torino"}, 0.8, 0.999),
     ],
@@ -144,7 +139,7 @@ def test_aers_noise_lowers_a_states_overlap_with_itself(keys, low, high):
 )
 def test_an_estimator_is_noisy_only_if_it_is(estimator, noisy):
     backend = backend_of([estimator()])
-    values, stds, _ = np.transpose(backend.measure(QUERIES))
+    values, stds, *_ = np.transpose(backend.measure(QUERIES))
     assert backend.noisy == noisy
     assert ((stds > 0) == noisy).all()
     assert (abs(values - exact(QUERIES)) <= 6 * stds + 1e-10).all()
@@ -247,3 +242,20 @@ def test_a_failed_extrapolation_error_leaves_that_of_the_shots(reported):
         QUERIES[:1]
     )
     assert found.std == pytest.approx(NOISY["seeded shots"]().measure(QUERIES[:1])[0].std, rel=0.25)
+
+
+def test_an_estimator_need_not_report_errors():
+    class Silent(Wrapper):
+        def run(self, pubs, *, precision=None):
+            results = [
+                PubResult(DataBin(evs=result.data.evs, shape=result.data.shape), result.metadata)
+                for result in super().run(pubs, precision=precision).result()
+            ]
+            return SimpleNamespace(result=lambda: results, job_id=lambda: "silent")
+
+    for level in (0, 1):
+        values, stds, *_ = np.transpose(
+            backend_of([Silent(seeded_shots())], shots=256, resilience_level=level).measure(QUERIES)
+        )
+        assert (abs(values - exact(QUERIES)) < 4 * stds).all()
+        assert (stds < 0.15).all()

@@ -1,19 +1,16 @@
-"""IBM Runtime: the account, the device, the execution mode and the primitives."""
+"""IBM Runtime: the account, the device, and its Sampler in an execution mode."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
 
 from qiskit.providers.exceptions import QiskitBackendNotFoundError
 
+from qvqa.backends.extras import optional
 from qvqa.backends.privacy import described
-from qvqa.backends.qiskit.devices import optional
 from qvqa.budget.ledger import Ledger
 from qvqa.config.backend import BackendConfig
 from qvqa.errors import InputError, RunError
-
-_DEFAULT_RESILIENCE = 1
-_LOCAL_TWIRLS = 8  # Aer simulates each twirl as a circuit of its own
 
 
 def real_device(settings: BackendConfig, n_qubits: int, ledger: Ledger) -> tuple[Any, Any]:
@@ -28,46 +25,51 @@ def real_device(settings: BackendConfig, n_qubits: int, ledger: Ledger) -> tuple
         return service, service.backend(name)
 
 
-def job_finder(service: Any) -> Callable[[str], Any]:
-    """Gives the job with an id, or None if the service has no such job."""
-    missing = optional("qiskit_ibm_runtime", "ibm").RuntimeJobNotFound
+class Account:
+    """A Runtime service's jobs and quota."""
 
-    def find(job_id: str) -> Any:
+    def __init__(self, service: Any) -> None:
+        self._service = service
+
+    def job(self, job_id: str) -> Any:
         try:
-            return service.job(job_id)
-        except missing:
+            return self._service.job(job_id)
+        except optional("qiskit_ibm_runtime", "ibm").RuntimeJobNotFound:
             return None
 
-    return find
+    def quota(self) -> float | None:
+        try:
+            usage = self._service.usage()
+        except Exception:  # not every plan may read its usage, and a run can do without
+            return None
+        left = usage.get("usage_remaining_seconds")
+        return 0.0 if usage.get("usage_limit_reached") else None if left is None else float(left)
 
 
-class Mode:
-    """Where jobs go. A session or batch opens with the first job, and anew after a refusal: they expire."""
+class ModeSampler:
+    """Runtime's Sampler. A session or batch opens with the first job, and anew after a refusal: they expire.
+
+    A real device's gates have coherent errors, which folding would add up instead of scaling. Runtime's
+    twirling makes them random, so it is on for extrapolation. Fake devices have no such errors.
+    """
 
     def __init__(self, device: Any, settings: BackendConfig) -> None:
         self._runtime = optional("qiskit_ibm_runtime", "ibm")
-        self._device, self._settings = device, settings
+        self._device, self._mode = device, settings.mode
         self._open: Any = None
+        template = self._runtime.Sampler(device)
+        self.options, self.finalize_options = template.options, template.finalize_options
+        if settings.kind == "fake":
+            self.options.simulator.seed_simulator = 0  # `reseeded` varies it from job to job
+        elif settings.resilience_level == 2:
+            self.options.twirling.enable_gates = self.options.twirling.enable_measure = True
 
-    def estimator(self) -> "_Primitive":
-        level = self._settings.resilience_level
-        estimator = self._runtime.Estimator(self._device)
-        estimator.options.resilience_level = _DEFAULT_RESILIENCE if level is None else level
-        if self._settings.kind == "fake":
-            estimator.options.twirling.num_randomizations = _LOCAL_TWIRLS
-        return self._bound(estimator)
-
-    def sampler(self) -> "_Primitive":
-        return self._bound(self._runtime.Sampler(self._device))
-
-    def submit(self, template: Any, pubs: Any, settings: dict[str, Any]) -> Any:
-        container = {"batch": self._runtime.Batch, "session": self._runtime.Session}.get(
-            str(self._settings.mode)
-        )
+    def run(self, pubs: Any, shots: int) -> Any:
+        container = {"batch": self._runtime.Batch, "session": self._runtime.Session}.get(str(self._mode))
         if container is not None and self._open is None:
             self._open = container(self._device)
         try:
-            return type(template)(self._open or self._device, template.options).run(pubs, **settings)
+            return self._runtime.Sampler(self._open or self._device, self.options).run(pubs, shots=shots)
         except Exception:
             self.close()
             raise
@@ -78,22 +80,6 @@ class Mode:
         if container is not None:
             with suppress(Exception):  # it expires by itself, and the run's own outcome matters more
                 container.close()
-
-    def _bound(self, template: Any) -> "_Primitive":
-        if self._settings.kind == "fake":
-            template.options.simulator.seed_simulator = 0  # `reseeded` varies it from job to job
-        return _Primitive(template, self)
-
-
-class _Primitive:
-    """A Runtime primitive whose jobs go through a `Mode`."""
-
-    def __init__(self, template: Any, mode: Mode) -> None:
-        self._template, self._mode = template, mode
-        self.options, self.finalize_options = template.options, template.finalize_options
-
-    def run(self, pubs: Any, **settings: Any) -> Any:
-        return self._mode.submit(self._template, pubs, settings)
 
 
 @contextmanager

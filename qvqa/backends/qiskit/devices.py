@@ -1,98 +1,138 @@
-"""Fake devices and noise models, and fitting circuits to a device."""
+"""What circuits run on: fitting them to it, and what is known of its errors and limits."""
 
 import math
 from collections.abc import Callable
-from difflib import get_close_matches
-from importlib import import_module
+from functools import cache
 from typing import Any
 
-from qiskit import QuantumCircuit
-from qiskit.providers import BackendV2, Options
-from qiskit.transpiler import Target, TranspilerError, generate_preset_pass_manager
+from qiskit import QuantumCircuit, transpile
+from qiskit.circuit import Gate
+from qiskit.transpiler import TranspilerError, generate_preset_pass_manager
 
-from qvqa.circuits.compiler import Transpile
+from qvqa.backends.qiskit import layout
+from qvqa.budget.ledger import Ledger
 from qvqa.config.backend import NoiseConfig
 from qvqa.errors import InputError
 
-DEFAULT_FAKE = "fake_manila"
-_LARGEST_WHOLE = 5  # qubits; IBM Runtime's local mode simulates every qubit of a device, used or not
+ErrorRate = Callable[[str, tuple[int, ...]], float]  # of a gate, or of "measure", on these qubits
+
+# The gates that `backend.noise` gives errors, with their numbers of qubits. Others are rewritten in these.
+SIMULATED_GATES = {"x": 1, "h": 1, "rx": 1, "ry": 1, "u": 1, "cx": 2, "cz": 2}
+_TYPICAL = NoiseConfig(one_qubit=3e-4, two_qubit=5e-3)  # only to choose noise factors where nothing is known
 _NOT_GATES = ("barrier", "measure", "delay")
 
-ErrorRate = Callable[[str, tuple[int, ...]], float]  # of a gate on these qubits
 
+class Device:
+    """A Qiskit backend, a noise model from the config, or neither. A pass manager replaces the preset one."""
 
-def optional(module: str, extra: str) -> Any:
-    try:
-        return import_module(module)
-    except ImportError:
-        raise InputError(
-            f"This backend needs {module}. Install it with: pip install 'qvqa[{extra}]'"
-        ) from None
+    def __init__(
+        self,
+        backend: Any = None,
+        *,
+        noise: NoiseConfig | None = None,
+        pass_manager: Any = None,
+        optimization_level: int = 2,
+        ledger: Ledger | None = None,
+    ) -> None:
+        self.backend, self.noise = backend, noise
+        self.name: str | None = None if backend is None else backend.name
+        self.error_rate: ErrorRate | None = None if noise is None else _uniform_rates(noise)
+        self._target = None if backend is None else backend.target
+        self._given, self._level, self._ledger = pass_manager, optimization_level, ledger or Ledger()
+        self._preset = cache(self._build_preset)
+        if self._target is not None and _is_calibrated(self._target):
+            self.error_rate = self._calibrated_rate
 
+    @property
+    def couplings(self) -> list[tuple[int, int]] | None:
+        coupling_map = None if self._target is None else self._target.build_coupling_map()
+        return None if coupling_map is None else list(coupling_map.get_edges())
 
-def fake_device(name: str, n_qubits: int) -> Any:
-    """A snapshot of an IBM device by any of its names. A large one is cut down to this many qubits."""
-    provider = optional("qiskit_ibm_runtime.fake_provider", "ibm")
-    known = {
-        kind.backend_name: kind for kind in vars(provider).values() if getattr(kind, "backend_name", None)
-    }
-    bare = name.strip().lower().removeprefix("fake").removeprefix("ibm").removesuffix("v2").strip("_- ")
-    if f"fake_{bare}" not in known:
-        close = get_close_matches(f"fake_{bare}", known, n=1, cutoff=0.7)
-        remedy = f"Did you mean '{close[0]}'?" if close else f"Choose from: {', '.join(sorted(known))}."
-        raise InputError(f"backend.device: there is no fake device {name!r}. {remedy}")
-    device = known[f"fake_{bare}"]()
-    if device.num_qubits <= max(n_qubits, _LARGEST_WHOLE):
-        return device
-    return _Patch(device, _best_patch(device.target, max(n_qubits, 2)))
+    @property
+    def most_shots(self) -> int | None:
+        """The limit for one circuit that the backend declares, in any of the ways that providers do."""
+        options = getattr(self.backend, "options", None)
+        configuration = getattr(self.backend, "configuration", lambda: None)()
+        declared = [getattr(holder, "max_shots", None) for holder in (self.backend, options, configuration)]
+        bounds = getattr(options, "validator", {}).get("shots")
+        declared = [limit() if callable(limit) else limit for limit in declared]
+        declared += bounds[1:] if isinstance(bounds, tuple) else ()
+        return min((limit for limit in declared if isinstance(limit, int) and limit > 0), default=None)
 
-
-def transpiler(device: Any, optimization_level: int, pass_manager: Any = None) -> Transpile:
-    """Transpiles for the device, and checks the outcome: neither Aer nor Runtime's local mode would."""
-    target = device.target if device is not None else None
-    if pass_manager is None:
-        pass_manager = generate_preset_pass_manager(optimization_level, target=target, seed_transpiler=0)
-
-    def transpile(circuit: QuantumCircuit) -> QuantumCircuit:
-        if target is not None and circuit.num_qubits > device.num_qubits:
+    def transpile(self, circuit: QuantumCircuit) -> QuantumCircuit:
+        if self._target is not None and circuit.num_qubits > self.backend.num_qubits:
             raise InputError(
-                f"A circuit needs {circuit.num_qubits} qubits, but {device.name} has {device.num_qubits}. "
-                'Choose a larger device, a smaller molecule.active_space, or backend.mapping = "tapered".'
+                f"A circuit needs {circuit.num_qubits} qubits, but {self.name} has "
+                f"{self.backend.num_qubits}. Choose a larger device, a smaller molecule.active_space, "
+                'or backend.mapping = "tapered".'
             )
         try:
-            fitted = pass_manager.run(circuit)
+            fitted = (self._preset(circuit.num_qubits) if self._given is None else self._given.run)(circuit)
         except TranspilerError as error:
             raise InputError(
                 f"A circuit of {circuit.num_qubits} qubits cannot be transpiled: {error}"
             ) from None
-        for name, qubits in _operations(fitted) if target is not None else ():
-            if name != "barrier" and not device.target.instruction_supported(name, qubits):
+        # Neither Aer nor Runtime's local mode would check this.
+        for name, qubits in _operations(fitted) if self._target is not None else ():
+            if name != "barrier" and not self._target.instruction_supported(name, qubits):
                 raise InputError(
-                    f"pass_manager: {device.name} cannot run {name} on qubits {qubits}. "
+                    f"pass_manager: {self.name} cannot run {name} on qubits {qubits}. "
                     "Build it for that device."
                 )
         return fitted
 
-    return transpile
+    def native(self, circuit: QuantumCircuit) -> QuantumCircuit:
+        """A circuit on physical qubits in the device's own gates, with nothing moved or cancelled."""
+        if self._target is not None:
+            known, where = set(self._target.operation_names), {"target": self._target}
+        elif self.noise is not None:
+            known = {"rz", *SIMULATED_GATES}
+            where = {"basis_gates": sorted(known)}
+        if self._target is self.noise is None or {*known, *_NOT_GATES} >= circuit.count_ops().keys():
+            return circuit
+        return transpile(circuit, optimization_level=0, **where)
 
+    def gate_errors(self, circuit: QuantumCircuit) -> float:
+        """The expected number in one shot, at typical rates if the device tells none."""
+        return -math.log(max(fidelity(circuit, self.error_rate or _uniform_rates(_TYPICAL)), 1e-300))
 
-def noise_model(noise: NoiseConfig) -> Any:
-    aer = optional("qiskit_aer.noise", "aer")
-    model = aer.NoiseModel()
-    if noise.one_qubit:
-        model.add_all_qubit_quantum_error(aer.depolarizing_error(noise.one_qubit, 1), ["x", "ry"])
-    if noise.two_qubit:
-        model.add_all_qubit_quantum_error(aer.depolarizing_error(noise.two_qubit, 2), ["cx"])
-    if flip := noise.readout:
-        model.add_all_qubit_readout_error([[1 - flip, flip], [flip, 1 - flip]])
-    return model
+    def readout_errors(self, qubits: tuple[int, ...]) -> float:
+        return sum(self.error_rate("measure", (qubit,)) for qubit in qubits) if self.error_rate else 0.0
 
+    def flip_failure(self, qubit: int) -> float:
+        """The chance that an X gate leaves the qubit in 0. Depolarising does so half of the time."""
+        if self.noise is not None:
+            return self.noise.one_qubit / 2
+        return min(self.error_rate("x", (qubit,)), 0.1) if self.error_rate else 0.0
 
-def error_rates(source: NoiseConfig | Target) -> ErrorRate:
-    if isinstance(source, NoiseConfig):
-        rates = {"x": source.one_qubit, "ry": source.one_qubit, "cx": source.two_qubit}
-        return lambda name, qubits: rates.get(name, 0.0)
-    return lambda name, qubits: getattr(source[name].get(qubits), "error", None) or 0.0
+    def seconds(self, circuit: QuantumCircuit) -> float:
+        """The circuit's duration, or 0 if the device does not tell."""
+        try:
+            return float(circuit.estimate_duration(self._target)) if self._target is not None else 0.0
+        except Exception:  # Qiskit's refusal of a target without durations has no class of its own
+            return 0.0
+
+    def _calibrated_rate(self, name: str, qubits: tuple[int, ...]) -> float:
+        assert self._target is not None
+        return getattr(self._target.get(name, {}).get(qubits), "error", None) or 0.0
+
+    def _build_preset(self, width: int) -> Callable[[QuantumCircuit], QuantumCircuit]:
+        """The qubits are chosen once, and the transpiler sees no error rates.
+
+        A resumed run then builds the circuits of the job in flight, whatever the device's new calibration.
+        """
+        target = self._target
+        if target is None:
+            return self.native
+        if self.error_rate is None or self.couplings is None:
+            return self._manager(target)
+        qubits = self._ledger.remember(f"{width} qubits", lambda: layout.best_qubits(target, width))
+        fit = self._manager(layout.patch(target, qubits, calibrated=False))
+        return lambda circuit: layout.embedded(fit(circuit), qubits, target)
+
+    def _manager(self, target: Any) -> Callable[[QuantumCircuit], QuantumCircuit]:
+        manager = generate_preset_pass_manager(self._level, target=target, seed_transpiler=0)
+        return lambda circuit: manager.run(circuit)
 
 
 def fidelity(circuit: QuantumCircuit, rate: ErrorRate) -> float:
@@ -102,58 +142,16 @@ def fidelity(circuit: QuantumCircuit, rate: ErrorRate) -> float:
     )
 
 
+def _uniform_rates(noise: NoiseConfig) -> ErrorRate:
+    named = {"measure": noise.readout, "rz": 0.0}
+    return lambda name, qubits: named.get(name, noise.one_qubit if len(qubits) == 1 else noise.two_qubit)
+
+
+def _is_calibrated(target: Any) -> bool:
+    gates = (name for name in target.operation_names if isinstance(target.operation_from_name(name), Gate))
+    return any(getattr(known, "error", None) for name in gates for known in target[name].values())
+
+
 def _operations(circuit: QuantumCircuit) -> list[tuple[str, tuple[int, ...]]]:
     index = {qubit: position for position, qubit in enumerate(circuit.qubits)}
     return [(step.name, tuple(index[qubit] for qubit in step.qubits)) for step in circuit.data]
-
-
-def _best_patch(target: Target, size: int) -> list[int]:
-    """Connected qubits with low errors: a patch is grown from each qubit, the cheapest neighbour first."""
-    rate = error_rates(target)
-    links: dict[int, dict[int, float]] = {qubit: {} for qubit in range(target.num_qubits)}
-    for name in target.operation_names:
-        for pair in target[name]:
-            if pair is not None and len(pair) == 2:
-                for near, far in (pair, pair[::-1]):
-                    links[near][far] = rate(name, pair) + rate("measure", (far,))
-    patches = []
-    for start in links:
-        patch, cost = [start], rate("measure", (start,))
-        while len(patch) < size and (
-            steps := [
-                (error, far) for near in patch for far, error in links[near].items() if far not in patch
-            ]
-        ):
-            patch, cost = [*patch, min(steps)[1]], cost + min(steps)[0]
-        patches.append((-len(patch), cost, patch))
-    return min(patches)[2]
-
-
-class _Patch(BackendV2):  # type: ignore[misc]
-    """Some qubits of a fake device, with their calibration. Aer builds its noise model from the target."""
-
-    max_circuits = None
-
-    def __init__(self, device: Any, qubits: list[int]) -> None:
-        super().__init__(name=device.name)
-        whole, renumbered = device.target, {qubit: position for position, qubit in enumerate(qubits)}
-        self._target = Target(dt=whole.dt, qubit_properties=[whole.qubit_properties[q] for q in qubits])
-        for name in whole.operation_names:
-            kept = {
-                tuple(renumbered[qubit] for qubit in place): properties
-                for place, properties in whole[name].items()
-                if place is not None and renumbered.keys() >= set(place)
-            }
-            if kept:
-                self._target.add_instruction(whole.operation_from_name(name), kept, name=name)
-
-    @property
-    def target(self) -> Target:
-        return self._target
-
-    @classmethod
-    def _default_options(cls) -> Options:
-        return Options()
-
-    def run(self, run_input: Any, **options: Any) -> Any:
-        return optional("qiskit_aer", "aer").AerSimulator.from_backend(self).run(run_input, **options)

@@ -1,166 +1,147 @@
-"""An Estimator that takes real shots, with an optional Sampler for the overlaps.
+"""Runs tasks through a Sampler or an Estimator that takes real shots, in jobs that a service accepts."""
 
-Left to itself an Estimator chooses the bases and reports an error that ignores the terms' covariances.
-So each basis is sent as one row of parameters, with a diagonal observable and its square: the shots are then
-known beforehand, and the two values give the true variance.
-"""
-
-import math
 import warnings
+import zlib
+from abc import ABC, abstractmethod
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from contextlib import ExitStack
+from typing import Any
 
 import numpy as np
-from qiskit.primitives import BackendEstimatorV2, BaseEstimatorV2, BaseSamplerV2
-from qiskit.primitives.containers import ObservablesArray
+from qiskit import QuantumCircuit
+from qiskit.circuit import Parameter
 
-from qvqa.arrays import Floats
+from qvqa.arrays import Floats, Integers
+from qvqa.backends.ibm.options import Overhead
 from qvqa.backends.jobs import Dispatcher, Order
-from qvqa.backends.mitigation import Mitigation
+from qvqa.backends.qiskit import packing
+from qvqa.backends.qiskit.devices import Device
 from qvqa.backends.qiskit.seeds import reseeded
-from qvqa.circuits.compiler import Compiler, Experiment, Transpile
-from qvqa.circuits.problem import QubitProblem
-from qvqa.errors import RunError
-from qvqa.variational.queries import Estimate, Overlap, Query
+from qvqa.backends.qiskit.tasks import Tally, Task, per_circuit
+from qvqa.circuits.readout import Counts
 
-_NO_FIT = 1e100  # extrapolation reports an infinite or immense error for a term on which all shots agree
-
-
-class _Part(NamedTuple):
-    """A query's share of a job."""
-
-    position: int
-    experiment: Experiment
-    repeats: int
-
-    @property
-    def rows(self) -> Floats:
-        return np.tile(self.experiment.rows, (self.repeats, 1))
+# IBM's limits for one job are ten million executions and three hours.
+MOST_EXECUTIONS = 9_000_000
+_MOST_SECONDS = 2 * 3600
+_RESET_SECONDS = 0.5e-3  # between shots, generously
+_MOST_BITS = 100_000_000  # in one job's reply; decoding takes a few bytes for each
+_MOST_ROWS = 20_000  # of parameter values in one job
+_LEAST_BLOCKS = 16  # that fit in a job, so that little of it stays empty
 
 
-class _Job:
-    """A job has one number of shots, so a query with more samples than the others repeats its rows."""
+class PrimitiveRunner(ABC):
+    """`bits` is how many each shot returns. A subclass says what a pub is, and how to read its result."""
 
-    def __init__(self, work: Sequence[tuple[int, Experiment, int]], shots: int) -> None:
-        unit = math.gcd(*(samples for _, _, samples in work))
-        self.shots = shots * unit
-        self.parts = [_Part(position, experiment, samples // unit) for position, experiment, samples in work]
-        by_circuit = defaultdict(list)
-        for part in self.parts:
-            by_circuit[id(part.experiment.circuit)].append(part)
-        self.pubs = list(by_circuit.values())
-        self.circuits = sum(len(part.experiment.rows) * part.repeats for part in self.parts)
-
-    def split(self, results: Any) -> Iterator[tuple[_Part, Any, slice]]:
-        """Each part, with its pub's result and its rows there."""
-        for parts, result in zip(self.pubs, results, strict=True):
-            start = 0
-            for part in parts:
-                yield part, result, slice(start, start := start + len(part.experiment.rows) * part.repeats)
-
-
-class PrimitiveBackend:
-    noisy = True
-    signed_overlaps = False
+    measured: bool
+    turned = True
 
     def __init__(
-        self,
-        estimator: BaseEstimatorV2,
-        sampler: BaseSamplerV2 | None,
-        problem: QubitProblem,
-        transpile: Transpile | None,
-        dispatcher: Dispatcher,
-        shots: int,
+        self, primitive: Any, device: Device, dispatcher: Dispatcher, most_shots: int | None, bits: int
     ) -> None:
-        self._estimator, self._sampler, self._dispatcher, self._shots = estimator, sampler, dispatcher, shots
-        self._problem, self._mitigation = problem, Mitigation(estimator)
-        self._estimated = Compiler(problem, transpile, turned=True)
-        self._sampled = Compiler(problem, transpile, turned=True, measured=True)
+        self._primitive, self._device, self._dispatcher = primitive, device, dispatcher
+        self.overhead = Overhead(primitive)
+        self.least_shots = self.overhead.granule
+        self._capacity = min(MOST_EXECUTIONS, _MOST_BITS // bits)
+        limits = (most_shots, device.most_shots, self._capacity // (_LEAST_BLOCKS * self.overhead.factor))
+        self._largest = min(limit for limit in limits if limit)
+        self.overhead.check_fits(self._largest)
+        self._seconds, self._parametrised = per_circuit(device.seconds), per_circuit(self._with_parameter)
 
-    def shots(self, query: Query) -> int:
-        if self._is_sampled(query):
-            return self._shots * query.samples
-        return self._mitigation.query_shots(self._problem.readout(query).n_bases, self._shots) * query.samples
+    @property
+    def shots_per_job(self) -> int:
+        """Those that a full job holds at least."""
+        return min(self._capacity, _MOST_ROWS * self._largest) * 3 // 4
 
-    def experiment(self, query: Query) -> Experiment:
-        return (self._sampled if self._is_sampled(query) else self._estimated).experiment(query)
+    def cost(self, bases: int, shots: int) -> int:
+        return self.overhead.query_shots(bases, shots)
 
-    def measure(self, queries: Sequence[Query]) -> list[Estimate]:
-        rng = self._dispatcher.ledger.begin_batch()
-        estimates = []
-        work = defaultdict(list)
-        for position, query in enumerate(queries):
-            experiment = self.experiment(query)
-            estimates.append(Estimate(experiment.readout.constant))
-            if experiment.readout.n_bases:
-                work[self._is_sampled(query)].append((position, experiment, query.samples))
-        jobs = {sampled: _Job(asked, self._shots) for sampled, asked in work.items()}
-        orders = [self._sampling(job) if sampled else self._estimation(job) for sampled, job in jobs.items()]
-        with reseeded([self._estimator, self._sampler], rng), warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "No positive, finite standard errors")  # of such a term
-            results = self._dispatcher.results(orders)
-        for (sampled, job), found in zip(jobs.items(), results, strict=True):
-            read = _read_bits if sampled else self._read_values
-            for part, result, rows in job.split(found):
-                estimates[part.position] = read(part, result, rows, job.shots)
-        return estimates
+    def run(self, tasks: Sequence[Task], rng: np.random.Generator) -> list[Tally]:
+        tasks = [task if task.circuit.num_parameters else self._repeatable(task) for task in tasks]
+        slowest = max(self._seconds(task.circuit) for task in tasks) * self.overhead.stretch
+        capacity = min(self._capacity, int(_MOST_SECONDS / (_RESET_SECONDS + slowest)))
+        room = capacity // self.overhead.factor
+        block, counts = packing.blocks(tasks, self.least_shots, min(self._largest, room))
+        jobs = packing.jobs(tasks, counts, min(max(room // block, 1), _MOST_ROWS))
+        pieces = defaultdict(list)
+        with ExitStack() as seeds, warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "No positive, finite standard errors")  # where all shots agree
+            orders = [self._order(tasks, job, block, seeds, rng) for job in jobs]
+            for found in self._dispatcher.results(orders):
+                for position, piece in found:
+                    pieces[position].append(piece)
+        return [self._tally(task, pieces[at], block * counts[at]) for at, task in enumerate(tasks)]
 
-    def _is_sampled(self, query: Query) -> bool:
-        return self._sampler is not None and isinstance(query, Overlap)
-
-    def _sampling(self, job: _Job) -> Order:
-        sampler = self._sampler
-        assert sampler is not None
-        pubs = [(parts[0].experiment.circuit, np.vstack([part.rows for part in parts])) for parts in job.pubs]
-        return Order(lambda: sampler.run(pubs, shots=job.shots), job.circuits * job.shots)
-
-    def _estimation(self, job: _Job) -> Order:
-        pubs = [_estimator_pub(parts) for parts in job.pubs]
-        repeats = max(part.repeats for part in job.parts)
+    def _order(
+        self, tasks: Sequence[Task], job: packing.Job, block: int, seeds: ExitStack, rng: np.random.Generator
+    ) -> Order:
+        rows = [np.vstack([tasks[at].rows[bases] for at, bases in parts]) for parts in job]
+        n_rows = sum(map(len, rows))
 
         def submit() -> Any:
-            # Shots are 1/precision^2, rounded up: half a shot less keeps rounding from adding one.
-            with self._mitigation.calibrating(job.shots, repeats):
-                return self._estimator.run(pubs, precision=(job.shots - 0.5) ** -0.5)
+            seeds.enter_context(reseeded([self._primitive], rng))
+            asked = ([(tasks[at], bases) for at, bases in parts] for parts in job)
+            pubs = [self._pub(parts, values) for parts, values in zip(asked, rows, strict=True)]
+            with self.overhead.calibrating(n_rows, block):
+                return self._submit(pubs, block)
 
-        return Order(submit, self._mitigation.job_shots(job.circuits, job.shots, repeats))
+        def read(results: Any) -> list[tuple[int, Any]]:
+            found = []
+            for parts, result in zip(job, results, strict=True):
+                start = 0
+                for position, bases in parts:
+                    found.append(
+                        (position, self._piece(result, slice(start, start := start + len(bases)), bases))
+                    )
+            return found
 
-    def _read_values(self, part: _Part, result: Any, rows: slice, shots: int) -> Estimate:
-        means, squares = result.data.evs[rows].real.reshape(part.repeats, -1, 2).mean(axis=0).T
-        if not np.isfinite(means).all():
-            self._dispatcher.discard()
-            raise RunError(
-                "The Estimator returned a value that is not a number. Resume the run to try again."
-            )
-        variances = np.nan_to_num(squares - means**2) * self._mitigation.variance_factor
-        if self._adds_noise():
-            reported = result.data.stds[rows, 0].reshape(part.repeats, -1)
-            reported = np.where(reported < _NO_FIT, reported, 0.0)
-            variances = np.maximum(variances, shots * (reported**2).mean(axis=0))
-            if not self._mitigation.known and "shots" not in result.metadata and not reported.any():
-                variances = np.maximum(variances, 1.0)  # all that is known is the precision asked for
-        return part.experiment.readout.estimate(means, variances, shots * part.repeats)
+        rounded = (np.rint(1e4 * values).astype(np.int64).tobytes() for values in rows)
+        name = f"{zlib.crc32(b''.join(rounded)):x}x{block}"
+        return Order(submit, self.overhead.job_shots(n_rows, block), read, name)
 
-    def _adds_noise(self) -> bool:
-        """Whether the Estimator's values may scatter more than plain averages of shots."""
-        if self._mitigation.known:
-            return self._mitigation.active
-        return not isinstance(self._estimator, BackendEstimatorV2)
+    def _repeatable(self, task: Task) -> Task:
+        """Runtime runs a circuit without parameters once, however many rows it has."""
+        return task._replace(
+            circuit=self._parametrised(task.circuit, task.qubits[0]), rows=np.zeros((len(task.rows), 1))
+        )
 
+    def _with_parameter(self, circuit: QuantumCircuit, qubit: int) -> QuantumCircuit:
+        start = circuit.copy_empty_like()
+        start.rz(Parameter("t"), qubit)
+        return self._device.native(start.compose(circuit))
 
-def _estimator_pub(parts: list[_Part]) -> tuple[Any, ObservablesArray, Floats]:
-    """Of shape (rows, 2): each row's observable and its square."""
-    observables = []
-    for _, experiment, repeats in parts:
-        placed = [[experiment.placed(moment) for moment in pair] for pair in experiment.readout.moments]
-        observables += ObservablesArray(placed).tolist() * repeats
-    rows = np.vstack([part.rows for part in parts])
-    return parts[0].experiment.circuit, ObservablesArray(observables), rows[:, None]
+    @abstractmethod
+    def _pub(self, parts: list[tuple[Task, Integers]], rows: Floats) -> Any: ...
+
+    @abstractmethod
+    def _submit(self, pubs: list[Any], shots: int) -> Any: ...
+
+    @abstractmethod
+    def _piece(self, result: Any, rows: slice, bases: Integers) -> Any:
+        """What is kept of these rows of a pub's result. It is small, as a batch may have many jobs."""
+
+    @abstractmethod
+    def _tally(self, task: Task, pieces: list[Any], shots: Integers) -> Tally: ...
 
 
-def _read_bits(part: _Part, result: Any, rows: slice, shots: int) -> Estimate:
-    bits = result.join_data().array[rows]
-    hits = int(np.count_nonzero(~bits.any(axis=-1)))
-    times = np.array([hits, math.prod(bits.shape[:-1]) - hits])
-    return part.experiment.readout.from_counts([(np.array([0, 1]), times)])
+class SamplerRunner(PrimitiveRunner):
+    measured = True
+
+    def _pub(self, parts: list[tuple[Task, Integers]], rows: Floats) -> Any:
+        return parts[0][0].circuit, rows
+
+    def _submit(self, pubs: list[Any], shots: int) -> Any:
+        return self._primitive.run(pubs, shots=shots)
+
+    def _piece(self, result: Any, rows: slice, bases: Integers) -> dict[int, Counts]:
+        (register,) = result.data.values()
+        packed = register.array[rows]
+        places = 256 ** np.arange(packed.shape[-1], dtype=np.int64)[::-1]
+        return {
+            basis: np.unique(packed[bases == basis] @ places, return_counts=True)
+            for basis in np.unique(bases).tolist()
+        }
+
+    def _tally(self, task: Task, pieces: list[dict[int, Counts]], shots: Integers) -> Tally:
+        found = ([piece[basis] for piece in pieces if basis in piece] for basis in range(len(shots)))
+        return Tally([(np.hstack([o for o, _ in own]), np.hstack([t for _, t in own])) for own in found])

@@ -9,14 +9,16 @@ from qiskit.providers import BackendV2
 from qiskit.quantum_info import SparsePauliOp
 
 from qvqa.backends.connection import Connection, Supplied
-from qvqa.backends.ibm import runtime
+from qvqa.backends.ibm.options import Overhead
+from qvqa.backends.ibm.runtime import Account
 from qvqa.backends.jobs import Dispatcher, Order
-from qvqa.backends.qiskit import devices
-from qvqa.backends.qiskit.estimator import EstimatorBackend
-from qvqa.backends.qiskit.primitives import PrimitiveBackend
+from qvqa.backends.qiskit.devices import Device
+from qvqa.backends.qiskit.estimators import DistributionRunner, MomentsRunner, ShotlessRunner
+from qvqa.backends.qiskit.kinds import connection
+from qvqa.backends.qiskit.measuring import Channel
+from qvqa.backends.qiskit.primitives import SamplerRunner
 from qvqa.budget.ledger import Ledger
-from qvqa.circuits.compiler import Compiler, Transpile
-from qvqa.circuits.problem import QubitProblem
+from qvqa.circuits.protocol import Problem
 from qvqa.config.backend import DEFAULT_SHOTS, BackendConfig
 from qvqa.errors import InputError
 
@@ -24,38 +26,52 @@ _SIMULATORS = ("qiskit_aer.", "qiskit_ibm_runtime.fake_provider.", "qiskit.provi
 
 
 def connect_supplied(
-    problem: QubitProblem, settings: BackendConfig, ledger: Ledger, supplied: Supplied
+    problem: Problem, settings: BackendConfig, ledger: Ledger, supplied: Supplied
 ) -> Connection:
     _check_types(supplied)
     estimator, sampler, pass_manager = supplied
-    device, gaussian = _device_of(estimator), _takes_no_shots(estimator)
-    transpile = None
-    if device is not None or pass_manager is not None:
-        transpile = devices.transpiler(device, settings.optimization_level, pass_manager)
-    service = getattr(device, "service", None)
+    backend, shotless = _device_of(estimator), _takes_no_shots(estimator)
+    device = Device(
+        backend, pass_manager=pass_manager, optimization_level=settings.optimization_level, ledger=ledger
+    )
+    service = getattr(backend, "service", None)
     dispatcher = Dispatcher(
         ledger,
-        retries=0 if gaussian else settings.retries,
-        paid=not gaussian and not _derives_from(device, _SIMULATORS),
-        recover=None if service is None else runtime.job_finder(service),
+        retries=0 if shotless else settings.retries,
+        paid=not shotless and not _derives_from(backend, _SIMULATORS),
+        service=None if service is None else Account(service),
     )
     shots = settings.shots or _default_shots(estimator)
-    if not gaussian and shots is None and sampler is None and device is None:
-        gaussian = ledger.remember("exact", lambda: _answers_exactly(estimator, transpile, dispatcher))
-        dispatcher.paid = not gaussian
-    if gaussian and sampler is None:
-        compiler = Compiler(problem, transpile, turned=False)
-        return Connection(EstimatorBackend(estimator, compiler, dispatcher, shots or 0), compiler.experiment)
-    backend = PrimitiveBackend(estimator, sampler, problem, transpile, dispatcher, shots or DEFAULT_SHOTS)
-    return Connection(
-        backend,
-        backend.experiment,
-        None if device is None else device.name,
-        None if device is None else devices.error_rates(device.target),
-        hardware=True,
-        paid=dispatcher.paid,
-        jobs_per_batch=1 if sampler is None else 2,
+    if not shotless and shots is None and sampler is None and backend is None:
+        shotless = ledger.remember("exact", lambda: _answers_exactly(estimator, device, dispatcher))
+        dispatcher.paid = not shotless
+    level, limit = settings.resilience_level or 0, settings.max_shots_per_circuit
+    if shotless:  # it reads no qubit, so it has no readout errors
+        channels = [Channel(ShotlessRunner(estimator, dispatcher), extrapolates=level == 2, own_level=1)]
+    else:
+        channels = [_estimator_channel(estimator, device, dispatcher, settings)]
+    if sampler is not None:
+        runner = SamplerRunner(sampler, device, dispatcher, limit, problem.most_qubits)
+        channels.append(Channel(runner, level >= 1, level == 2, twirls=runner.overhead.active))
+    shots = shots or (0 if shotless and sampler is None else DEFAULT_SHOTS)
+    return connection(
+        problem, device, settings, ledger, shots, channels, dispatcher, _is_ideal(estimator, shotless)
     )
+
+
+def _estimator_channel(
+    estimator: Any, device: Device, dispatcher: Dispatcher, settings: BackendConfig
+) -> Channel:
+    """What Runtime's Estimator is set to mitigate by itself is not done twice."""
+    own, level = Overhead(estimator), settings.resilience_level or 0
+    calibrates = level >= 1 and not own.calibrates and not own.extrapolates
+    # Runtime's Estimator reads every qubit of the device.
+    bits = device.backend.num_qubits if own.known else 1
+    runner = (DistributionRunner if calibrates else MomentsRunner)(
+        estimator, device, dispatcher, settings.max_shots_per_circuit, bits
+    )
+    own_level = 2 if own.extrapolates else int(own.calibrates)
+    return Channel(runner, calibrates, level == 2 and not own.extrapolates, own_level, own.active)
 
 
 def nearest_kind(estimator: Any) -> Literal["statevector", "ibm"]:
@@ -67,6 +83,11 @@ def _check_types(supplied: Supplied) -> None:
     estimator, sampler, pass_manager = supplied
     if not isinstance(estimator, BaseEstimatorV2):
         raise InputError(f"estimator must be an instance of Qiskit's BaseEstimatorV2, but got {estimator!r}.")
+    if _derives_from(estimator, ("qiskit_ibm_runtime.server_side.", "qiskit_ibm_runtime.estimator")):
+        raise InputError(
+            "estimator: Runtime's deprecated server-side Estimator chooses its own shots, so no budget would "
+            "hold. Use qiskit_ibm_runtime.Estimator."
+        )
     if sampler is not None and not isinstance(sampler, BaseSamplerV2):
         raise InputError(f"sampler must be an instance of Qiskit's BaseSamplerV2, but got {sampler!r}.")
     if pass_manager is not None and not callable(getattr(pass_manager, "run", None)):
@@ -86,6 +107,17 @@ def _takes_no_shots(estimator: Any) -> bool:
     return isinstance(estimator, StatevectorEstimator) or _derives_from(estimator, ("qiskit_aer.",))
 
 
+def _is_ideal(estimator: Any, shotless: bool) -> bool:
+    """Whether it is known to simulate gates without errors."""
+    if shotless:
+        return not (getattr(getattr(estimator, "options", None), "backend_options", None) or {}).get(
+            "noise_model"
+        )
+    backend = _device_of(estimator)
+    simulates = _derives_from(backend, ("qiskit_aer.", "qiskit.providers.basic_provider."))
+    return simulates and not getattr(backend.options, "noise_model", None)
+
+
 def _device_of(estimator: Any) -> Any:
     device = getattr(estimator, "backend", None)
     device = device() if callable(device) else device
@@ -101,11 +133,11 @@ def _default_shots(estimator: Any) -> int | None:
     return max(round(precision**-2), 1) if isinstance(precision, int | float) and precision > 0 else None
 
 
-def _answers_exactly(estimator: Any, transpile: Transpile | None, dispatcher: Dispatcher) -> bool:
+def _answers_exactly(estimator: Any, device: Device, dispatcher: Dispatcher) -> bool:
     """Asks an Estimator of unknown make for cos(1), which no count of shots gives."""
     circuit = QuantumCircuit(1)
     circuit.ry(1.0, 0)
-    circuit = circuit if transpile is None else transpile(circuit)
+    circuit = device.transpile(circuit)
     pub = (circuit, SparsePauliOp("Z").apply_layout(circuit.layout, circuit.num_qubits))
-    (results,) = dispatcher.results([Order(lambda: estimator.run([pub]), DEFAULT_SHOTS)])
-    return bool(abs(results[0].data.evs.item() - math.cos(1.0)) < 1e-9)
+    order = Order(lambda: estimator.run([pub]), DEFAULT_SHOTS, lambda results: results[0].data.evs.item())
+    return bool(abs(dispatcher.results([order])[0] - math.cos(1.0)) < 1e-9)

@@ -1,0 +1,65 @@
+"""The errors that Aer simulates on some qubits of a device."""
+
+from functools import cache, cached_property
+from typing import Any
+
+import numpy as np
+from qiskit.quantum_info import SuperOp
+
+from qvqa.backends.extras import optional
+from qvqa.backends.qiskit import layout
+from qvqa.backends.qiskit.devices import SIMULATED_GATES, Device
+from qvqa.config.backend import NoiseConfig
+
+
+class Noise:
+    """The qubits are numbered from 0. `readout[q][i, j]` is the chance that bit i is read as j."""
+
+    def __init__(self, device: Device, qubits: tuple[int, ...]) -> None:
+        self._aer = optional("qiskit_aer", "aer")
+        self.readout = [np.eye(2) for _ in qubits]
+        self._errors: dict[tuple[str, tuple[int, ...] | None], Any] = {}  # with None, on any qubits
+        if device.backend is not None:
+            self._read_target(layout.patch(device.backend.target, qubits))
+        elif device.noise is not None:
+            self._read_config(device.noise)
+        self.after = cache(self._superoperator)
+
+    @cached_property
+    def simulator(self) -> Any:
+        return self._aer.AerSimulator(noise_model=self._model())
+
+    @cached_property
+    def density_simulator(self) -> Any:
+        method = "density_matrix" if self._errors else "statevector"
+        return self._aer.AerSimulator(noise_model=self._model(), method=method)
+
+    def _superoperator(self, name: str, qubit: int) -> Any:
+        """Of the error after a single-qubit gate."""
+        error = self._errors.get((name, (qubit,)), self._errors.get((name, None)))
+        return np.eye(4) if error is None else SuperOp(error).data
+
+    def _read_target(self, target: Any) -> None:
+        models = optional("qiskit_aer.noise.device", "aer")
+        for name, place, error in models.basic_device_gate_errors(target=target):
+            if name not in ("id", "reset"):
+                self._errors[name, tuple(place)] = error
+        for (qubit,), error in models.basic_device_readout_errors(target=target):
+            self.readout[qubit] = error.probabilities
+
+    def _read_config(self, noise: NoiseConfig) -> None:
+        for name, size in SIMULATED_GATES.items():
+            if rate := (noise.one_qubit, noise.two_qubit)[size - 1]:
+                self._errors[name, None] = self._aer.noise.depolarizing_error(rate, size)
+        self.readout = [np.where(np.eye(2), 1 - noise.readout, noise.readout) for _ in self.readout]
+
+    def _model(self) -> Any:
+        model = self._aer.noise.NoiseModel()
+        for (name, place), error in self._errors.items():
+            if place is None:
+                model.add_all_qubit_quantum_error(error, name)
+            else:
+                model.add_quantum_error(error, name, place)
+        for qubit, chances in enumerate(self.readout):
+            model.add_readout_error(chances, [qubit])
+        return None if model.is_ideal() else model
