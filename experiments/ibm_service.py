@@ -56,7 +56,7 @@ class Service:
 
     @contextmanager
     def installed(self) -> Iterator["Service"]:
-        with mock.patch.object(runtime, "QiskitRuntimeService", lambda name: self):
+        with mock.patch.object(runtime, "QiskitRuntimeService", return_value=self):
             yield self
 
     def least_busy(self, **_: Any) -> Any:

@@ -20,9 +20,6 @@ from qvqa.variational.queries import Expectation, Query
 if TYPE_CHECKING:
     from qiskit import QuantumCircuit
 
-_LEAST_FIDELITY = 0.9  # a gate error moves an energy by about a hartree, far beyond what mitigation undoes
-
-
 logger = logging.getLogger(__name__)
 
 
@@ -41,6 +38,7 @@ class CostEstimate(Frozen):
     shots_per_step: int
     max_shots: int | None
     max_jobs: int | None
+    minutes: float | None = None  # of a device, if all the shots are spent
     fidelity: float | None  # the lowest chance that a circuit runs with no gate error
     warnings: list[str]
 
@@ -62,6 +60,7 @@ def estimate(config: ConfigSource) -> CostEstimate:
     noisy = connection.backend.noisy
     circuits = [build(query).circuit if noisy else bare.circuit(query) for query in queries]
     budget, fidelity = stages.first_budget(plan, search), _fidelity(circuits, connection)
+    minutes = budget.likely_minutes(plan.tariff) if noisy else None
     return CostEstimate(
         kind=settings.kind,
         device=connection.device,
@@ -75,8 +74,9 @@ def estimate(config: ConfigSource) -> CostEstimate:
         shots_per_step=sum(map(connection.backend.shots, queries)),
         max_shots=budget.max_shots,
         max_jobs=budget.max_jobs,
+        minutes=minutes,
         fidelity=fidelity,
-        warnings=[*system.warnings, *_too_deep(fidelity, connection)],
+        warnings=[*system.warnings, *_too_deep(fidelity, connection), *_over_quota(minutes, connection)],
     )
 
 
@@ -86,14 +86,9 @@ def tariff_of(connection: Connection) -> Tariff:
 
 def check_before_start(plan: Plan, search: Search, connection: Connection, ledger: Ledger) -> list[str]:
     """Refuses a budget beyond the account's quota, and warns of circuits that are too deep."""
-    if (seconds := connection.quota()) is not None:
-        budget = ledger.budget
-        minutes = budget.max_minutes or device_minutes(budget.max_jobs or 0, budget.max_shots or 0)
-        if (needed := minutes - device_minutes(ledger.jobs, ledger.shots)) > seconds / 60:
-            raise InputError(
-                f"The run may take {needed:.1f} minutes of device time, but the account has "
-                f"{seconds / 60:.1f} left. Set backend.max_minutes below that."
-            )
+    # A run that has begun goes on while the quota lasts: its limits can no longer be lowered.
+    if not ledger.jobs and (refusal := _over_quota(ledger.budget.likely_minutes(plan.tariff), connection)):
+        raise InputError(*refusal)
     if connection.experiment is None or connection.error_rate is None:
         return []
     queries = _queries(stages.whole_objective(plan, stages.first_states(plan)))
@@ -116,9 +111,9 @@ def with_costs(
         # The method counts what it planned, without failed jobs and with a bound on calibration.
         jobs, shots = (ledger.jobs, ledger.shots) if ledger.jobs else (spent.batches, spent.shots)
         spent = spent.model_copy(update={"shots": shots, "minutes": device_minutes(jobs, shots)})
-    states = []
-    for state in result.states:
-        gates = connection.two_qubit_gates(Expectation(search.states[state.label].trial))
+    states, queries = [], [Expectation(search.states[state.label].trial) for state in result.states]
+    for state, query in zip(result.states, queries, strict=True):
+        gates = connection.two_qubit_gates(query)
         states.append(
             state.model_copy(
                 update={"two_qubit_gates": two_qubit_gates(state.ansatz) if gates is None else gates}
@@ -133,6 +128,7 @@ def with_costs(
             "evaluations": spent,
             "config": result.config | {"backend": backend},
             "warnings": result.warnings + warnings,
+            "notes": result.notes + connection.notes(queries),
         }
     )
 
@@ -148,12 +144,21 @@ def _fidelity(circuits: "list[QuantumCircuit]", connection: Connection) -> float
     return None if rate is None else min(fidelity(circuit, rate) for circuit in circuits)
 
 
+def _over_quota(minutes: float | None, connection: Connection) -> list[str]:
+    if not minutes or (seconds := connection.quota()) is None or minutes <= seconds / 60:
+        return []
+    return [
+        f"The run may take {minutes:.1f} minutes of device time, but the account's quota has "
+        f"{seconds / 60:.1f} left. Set backend.max_minutes below that, or wait for more."
+    ]
+
+
 def _too_deep(fidelity: float | None, connection: Connection) -> list[str]:
-    if fidelity is None or fidelity >= _LEAST_FIDELITY:
+    if fidelity is None or fidelity >= connection.least_fidelity:
         return []
     return [
         f"The circuits are too deep for {connection.device or 'this noise model'}: "
         f"the worst runs without a gate error in only {fidelity:.0%} of shots, "
-        "so energies will be off by far more than their error bars. "
-        'Use a smaller molecule.active_space, with method.preset = "auto" and backend.mapping = "tapered".'
+        "so energies may be off by far more than their error bars. Use backend.resilience_level = 2 and a "
+        'smaller molecule.active_space, with method.preset = "auto" and backend.mapping = "tapered".'
     ]

@@ -11,10 +11,6 @@ if TYPE_CHECKING:
     from qvqa.backends.qiskit.devices import ErrorRate
     from qvqa.circuits.compiler import Experiment
 
-# IBM's own estimate of the time that it charges for.
-SECONDS_PER_JOB = 2.0
-SECONDS_PER_SHOT = 0.35e-3
-
 
 class Supplied(NamedTuple):
     """Qiskit objects passed from Python, which stand in for `backend.kind`."""
@@ -38,13 +34,8 @@ class Connection:
     shots_per_job: float = math.inf  # a batch takes one more job for each so many shots
     quota: Callable[[], float | None] = lambda: None  # the account's remaining device seconds, if known
     notes: Callable[[Sequence[Query]], list[str]] = lambda queries: []  # on how these were measured
-    remedy: str = ""  # for a bias that is above the error bars
     least_fidelity: float = 0.9  # of a circuit; below it the bias is far beyond what is mitigated
     close: Callable[[], None] = lambda: None
-
-    def seconds(self, jobs: float, shots: float) -> float:
-        """The device time of these jobs and shots. For a simulator, what a device would take."""
-        return SECONDS_PER_JOB * jobs + SECONDS_PER_SHOT * shots if self.backend.noisy else 0.0
 
     def two_qubit_gates(self, query: Query) -> int | None:
         """Of the query's circuit as it is run, before any folding."""

@@ -6,9 +6,9 @@ import time
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Protocol
 
-from qvqa.backends.connection import SECONDS_PER_JOB, SECONDS_PER_SHOT
 from qvqa.backends.privacy import described
 from qvqa.budget.ledger import Ledger
+from qvqa.budget.limits import device_minutes
 from qvqa.errors import InputError, RunError
 
 _FIRST_PAUSE = 2.0  # seconds; each further one is twice as long
@@ -117,7 +117,7 @@ class Dispatcher:
 
     def _submit(self, slot: str, order: Order) -> Any:
         self._forget(slot)
-        needed, left = SECONDS_PER_JOB + SECONDS_PER_SHOT * order.shots, self.quota()
+        needed, left = 60 * device_minutes(1, order.shots), self.quota()
         if left is not None and left < needed:
             raise RunError(
                 f"The next job needs about {needed:.0f} s of device time, and the account has "
@@ -131,7 +131,7 @@ class Dispatcher:
         except Exception as error:
             # Only after a timeout may the service have taken the job.
             if not re.search(r"(?i)timeout|timed out", described(error)):
-                self.ledger.charge(-1, -order.shots)
+                self.ledger.refund(1, order.shots)
                 self.ledger.save()
             raise
         if self.paid:

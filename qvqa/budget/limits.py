@@ -11,6 +11,7 @@ SECONDS_PER_JOB = 2.0
 SECONDS_PER_SHOT = 0.35e-3
 
 DEFAULT_JOBS = 300  # on hardware
+_USUAL_BATCHES = 70  # a run of a few states takes up to about so many, whatever its shots
 _RESERVE = 20  # on hardware the method leaves one part in so many for failed jobs
 _TIME_FOR_JOBS = 0.2  # of `max_minutes`: the most that may go to the fixed time of starting jobs
 
@@ -54,10 +55,15 @@ class Budget(NamedTuple):
             raise InputError(
                 "backend.max_minutes has no effect without shots. Remove it, or set backend.shots."
             )
-        return self._replace(
-            max_shots=None if default_shots is None else self.max_shots or default_shots,
-            max_jobs=self.max_jobs or (DEFAULT_JOBS if tariff.hardware else None),
-        )
+        shots = None if default_shots is None else self.max_shots or default_shots
+        jobs = DEFAULT_JOBS + int((shots or 0) // tariff.shots_per_job) if tariff.hardware else None
+        return self._replace(max_shots=shots, max_jobs=self.max_jobs or jobs)
+
+    def likely_minutes(self, tariff: Tariff) -> float:
+        """The device time of a run that spends all its shots."""
+        shots = self.max_shots or 0
+        jobs = _USUAL_BATCHES * tariff.jobs_per_batch + shots // tariff.shots_per_job
+        return min(device_minutes(min(jobs, self.max_jobs or jobs), shots), self.max_minutes or math.inf)
 
     def raised_to(self, config: Config) -> "Budget":
         """With the limits that the config sets, none of which may be lower."""

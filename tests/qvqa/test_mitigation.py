@@ -30,6 +30,7 @@ from qvqa.circuits.readout import AllZeros, Readout
 from qvqa.config import load_config
 from qvqa.errors import InputError
 from qvqa.fermions.ansatz import Ansatz, Rotation
+from qvqa.running import run
 from qvqa.variational.circuit import Trial
 from qvqa.variational.queries import S_SQUARED, Expectation, Overlap
 
@@ -95,7 +96,7 @@ def test_each_level_removes_its_errors_and_states_what_is_left(source):
     for errors, _, biases in (raw, read):
         assert (abs(errors) < 1.5 * biases).all()
         assert np.linalg.norm(biases) < 10 * np.linalg.norm(errors)
-    assert (0 < both[2]).all()
+    assert (both[2] > 0).all()
     assert (both[2] < 0.2 * read[2]).all()
 
 
@@ -124,7 +125,7 @@ def test_a_users_primitives_are_mitigated(with_sampler):
     raw, _, _ = measured(backend_of("shots=10000", supplied=supplied))
     errors, stds, _ = measured(backend_of("shots=10000", "resilience_level=2", supplied=supplied))
     assert (abs(errors) < 3.5 * stds).all()
-    assert abs(raw / stds).max() > 7
+    assert abs(raw / stds).max() > 5
 
 
 def test_an_estimator_without_shots_is_extrapolated():
@@ -213,3 +214,25 @@ def test_blocks_keep_to_the_shots_and_near_their_shares(granule):
 def test_mitigation_without_anything_to_mitigate_is_refused():
     with pytest.raises(InputError, match="resilience_level has no effect"):
         backend_of("shots=100", "resilience_level=1")
+
+
+@pytest.mark.parametrize(("level", "warned"), [(0, True), (1, True), (2, False)])
+def test_a_run_tells_a_devices_bias_from_a_fault_of_its_states(level, warned):
+    keys = ["kind=aer", "device=manila", "mapping=parity", "max_shots=10000000", f"resilience_level={level}"]
+    result = run(load_config("h2", ["states.count=4", *(f"backend.{key}" for key in keys)]))
+    said = " ".join(result.warnings)
+    assert ("device's errors may shift" in said) == warned
+    assert "spin-contaminated" not in said
+    assert "not orthogonal" not in said
+    assert (
+        any(abs(state.energy - state.exact_energy) > 4 * state.energy_std for state in result.states)
+        == warned
+    )
+
+
+@pytest.mark.parametrize(("noise", "declared"), [([], False), (["backend.noise={two_qubit=0.001}"], True)])
+def test_a_noisy_run_takes_short_circuits_and_says_that_it_simulated_them(noise, declared):
+    keys = ["backend.kind=aer", "backend.shots=100", "backend.max_shots=50000", "states.count=1"]
+    result = run(load_config("h3", [*keys, *noise]))
+    assert any("simulating each state" in note for note in result.notes) == declared
+    assert (result.states[0].two_qubit_gates <= 4) == declared

@@ -294,15 +294,12 @@ def test_a_device_that_is_too_small_or_unknown_is_refused_before_any_job(service
     assert not service.submissions
 
 
-def test_a_missing_account_is_explained(monkeypatch):
+def test_a_missing_account_is_explained():
     def refuse(name):
         raise runtime.accounts.AccountNotFoundError(f"No account {name} for token={TOKEN}")
 
-    with (
-        monkeypatch.context() as patch,
-        pytest.raises(InputError, match=r"No account work.*save_account") as error,
-    ):  # noqa: PT012
-        patch.setattr(runtime, "QiskitRuntimeService", refuse)
+    runtime.QiskitRuntimeService.side_effect = refuse
+    with pytest.raises(InputError, match=r"No account work.*save_account") as error:
         run(config_of("backend.account=work"))
     assert TOKEN not in str(error.value)
 
@@ -312,3 +309,17 @@ def test_a_large_fake_device_runs_on_a_patch_of_it():
     connection, _ = connected("backend.kind=fake", "backend.shots=2000", *keys)
     assert connection.experiment(QUERIES[0]).circuit.num_qubits == 2
     assert_right(connection.backend)
+
+
+def test_a_run_is_compared_with_the_quota_and_keeps_to_its_minutes(service, tmp_path):
+    service.seconds_left = 30
+    keys = ["backend.max_jobs=99", "backend.max_shots=1000000"]
+    cost = estimate(config_of(*keys))
+    assert cost.minutes > 1_000_000 * 0.35e-3 / 60
+    assert "quota has 0.5 left" in cost.warnings[0]
+    with pytest.raises(InputError, match=r"Set backend\.max_minutes"):
+        run(config_of(*keys), out=tmp_path)
+    assert not service.submissions
+    spent = run(config_of(*keys, "backend.max_minutes=0.5"), out=tmp_path).evaluations
+    assert 0.1 < spent.minutes == pytest.approx((2 * len(service.submissions) + 0.35e-3 * service.shots) / 60)
+    assert spent.minutes <= 0.5

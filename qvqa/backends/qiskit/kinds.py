@@ -24,7 +24,6 @@ from qvqa.variational.queries import Query
 
 _RUNTIME_RESILIENCE = 1  # the default, as in Runtime's own Estimator
 _LEAST_EXTRAPOLATED_FIDELITY = 0.6
-_SHORTER = 'Shorter circuits would help: a smaller molecule.active_space, or method.ansatz = "qubit".'
 _SIMULATED_SYNTHESIS = (
     "The gates' angles came from simulating each state classically, which does not scale beyond a few "
     'qubits. All values were measured on the backend. backend.synthesis = "gates" needs no simulation.'
@@ -62,9 +61,6 @@ def connection(
         shots_per_job=min((runner.shots_per_job for runner in primitives), default=math.inf),
         quota=Connection.quota if dispatcher is None else dispatcher.quota,
         notes=partial(_notes, backend),
-        remedy=_SHORTER
-        if extrapolated
-        else "backend.resilience_level = 2 mitigates readout and gate errors.",
         least_fidelity=_LEAST_EXTRAPOLATED_FIDELITY if extrapolated else Connection.least_fidelity,
     )
 

@@ -26,7 +26,8 @@ from qvqa.config.backend import Synthesis
 from qvqa.variational.queries import Estimate, Overlap, Query
 
 _CALIBRATION = 0.1  # of the shots; near the best share for readout errors of about 1%
-_LEAST_MITIGATED = 16  # times a runner's fewest shots, for the calibration and each noise factor to get some
+_LEAST_MITIGATED = 32  # shots, for the calibration and each noise factor to get some
+_ROWS_PER_BASIS = 5  # at most: three noise factors and two calibration circuits
 
 
 class Channel(NamedTuple):
@@ -37,6 +38,13 @@ class Channel(NamedTuple):
     extrapolates: bool = False
     own_level: int = 0
     twirls: bool = False
+
+    @property
+    def least_shots(self) -> int:
+        """The fewest that a query can take, on average over its bases."""
+        if self.calibrates or self.extrapolates:
+            return max(_ROWS_PER_BASIS * self.runner.least_shots, _LEAST_MITIGATED)
+        return self.runner.least_shots
 
 
 class _Plan(NamedTuple):
@@ -65,8 +73,7 @@ class CircuitBackend:
     ) -> None:
         self.noisy, self.channels = shots > 0, channels
         self._problem, self._device, self._ledger = problem, device, ledger
-        spread = _LEAST_MITIGATED if any(c.calibrates or c.extrapolates for c in channels) else 1
-        self._shots = shots and max(shots, *(spread * channel.runner.least_shots for channel in channels))
+        self._shots = shots and max(shots, *(channel.least_shots for channel in channels))
         compiler = partial(
             Compiler, problem, device.transpile, synthesis=synthesis, couplings=device.couplings
         )
