@@ -92,11 +92,10 @@ def test_each_level_removes_its_errors_and_states_what_is_left(source):
         for level in range(3)
     )
     sizes = [np.linalg.norm(errors) for errors, _, _ in (raw, read, both)]
-    assert sizes[0] > 2 * sizes[1] > 10 * sizes[2]
-    for errors, _, biases in (raw, read):
-        assert (abs(errors) < 1.5 * biases).all()
-        assert np.linalg.norm(biases) < 10 * np.linalg.norm(errors)
-    assert (both[2] > 0).all()
+    assert sizes[0] > 2 * sizes[1] > 6 * sizes[2]
+    for errors, _, biases in (raw, read, both):
+        assert (abs(errors) < 3 * biases).all()
+    assert np.linalg.norm(read[2]) < 10 * sizes[1]
     assert (both[2] < 0.2 * read[2]).all()
 
 

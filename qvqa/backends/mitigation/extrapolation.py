@@ -24,7 +24,10 @@ _FASTEST_DECAY = 3.0  # of the signal, in e-foldings up to the last factor; beyo
 _CLEAR_SIGNAL = 0.5  # of an observable's spread; a value nearer to the mixed one does not show the decay
 # Terms decay at different rates. A fit misses about this share of the first Taylor term that it leaves out.
 _UNEVENNESS = 0.12
-_UNEXPLAINED = 0.01  # of the correction: folding repeats a gate's errors only approximately
+# Folding repeats a gate's errors only approximately, so this share of the correction is in doubt. Dephasing
+# commutes with CZ, but passes through other two-qubit gates as a different error.
+_UNEXPLAINED = 0.01
+_UNEXPLAINED_BY_GATE = {"cx": 0.07, "ecr": 0.07}
 
 
 class Mixed(NamedTuple):
@@ -64,7 +67,7 @@ def folded(circuit: QuantumCircuit, factor: int) -> QuantumCircuit:
 
 
 def extrapolated(
-    factors: Sequence[int], readings: Sequence[Reading], mixed: Mixed, errors: float
+    factors: Sequence[int], readings: Sequence[Reading], mixed: Mixed, errors: float, circuit: QuantumCircuit
 ) -> Estimate:
     """The value at zero noise, with the bias that is likely left."""
     distances = np.array([reading.estimate.value for reading in readings]) - mixed.value
@@ -75,7 +78,8 @@ def extrapolated(
     weights = _weights(factors, decay)
     distance = float(weights @ distances)
     bias = _truncation(factors, decay) * max(abs(distance), mixed.spread)
-    bias += _UNEXPLAINED * abs(distance - distances[0])
+    unexplained = max(_UNEXPLAINED_BY_GATE.get(name, _UNEXPLAINED) for name in circuit.count_ops())
+    bias += unexplained * abs(distance - distances[0])
     shots = sum(reading.estimate.shots for reading in readings)
     return Estimate(mixed.value + distance, _std(weights, readings), shots, float(bias))
 

@@ -195,13 +195,14 @@ def _reading(task: Task, tally: Tally, calibration: Calibration | None) -> Readi
 
 
 def _estimate(plan: _Plan, readings: list[Reading], mixed: Mixed) -> Estimate:
-    if len(readings) == 1:
-        value, std, shots, bias = readings[0].alone
-    else:
-        value, std, shots, bias = extrapolation.extrapolated(plan.factors, readings, mixed, plan.errors)
-    # An error moves a shot's value about as far as full mixing would, or as far as random states scatter.
-    bias += -math.expm1(-plan.unmitigated) * max(abs(value - mixed.value), mixed.spread)
-    return Estimate(value, std, shots + plan.calibration_shots, bias)
+    task, found = plan.tasks[0], readings[0].alone
+    if len(readings) > 1:
+        found = extrapolation.extrapolated(plan.factors, readings, mixed, plan.errors, task.circuit)
+    # Errors in a share e of the shots look like full mixing in a share e / (1 - 2^-n). That moves the value
+    # towards the mixed one, or about as far as random states scatter.
+    mixing = -math.expm1(-plan.unmitigated / (1 - 2.0 ** -len(task.qubits)))
+    bias = found.bias + mixing * max(abs(found.value - mixed.value), mixed.spread)
+    return found._replace(shots=found.shots + plan.calibration_shots, bias=bias)
 
 
 @lru_cache(maxsize=256)
