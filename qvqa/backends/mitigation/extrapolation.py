@@ -79,7 +79,7 @@ def extrapolated(
     distance = float(weights @ distances)
     bias = _truncation(factors, decay) * max(abs(distance), mixed.spread)
     unexplained = max(_UNEXPLAINED_BY_GATE.get(name, _UNEXPLAINED) for name in circuit.count_ops())
-    bias += unexplained * abs(distance - distances[0])
+    bias += unexplained * max(abs(distance - distances[0]), min(errors, 1.0) * mixed.spread)
     shots = sum(reading.estimate.shots for reading in readings)
     return Estimate(mixed.value + distance, _std(weights, readings), shots, float(bias))
 
