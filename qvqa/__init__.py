@@ -8,11 +8,14 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from qvqa.api import build_objective, run
     from qvqa.config import Config, load_config
     from qvqa.cost import CostEstimate, estimate
     from qvqa.errors import InputError, RunError
+    from qvqa.interop.eigensolver import Eigensolver
+    from qvqa.interop.fcisolver import FCISolver
+    from qvqa.interop.solving import solve
     from qvqa.result import Result, State
-    from qvqa.running import build_objective, run
     from qvqa.scans.result import ScanResult
     from qvqa.scans.running import scan
     from qvqa.storage import load_result
@@ -21,6 +24,8 @@ if TYPE_CHECKING:
 __all__ = [
     "Config",
     "CostEstimate",
+    "Eigensolver",
+    "FCISolver",
     "InputError",
     "Objective",
     "Result",
@@ -33,23 +38,27 @@ __all__ = [
     "load_result",
     "run",
     "scan",
+    "solve",
 ]
 
 _HOMES = {
     "Config": "config",
     "CostEstimate": "cost",
+    "Eigensolver": "interop.eigensolver",
+    "FCISolver": "interop.fcisolver",
     "InputError": "errors",
     "Objective": "variational.objective",
     "Result": "result",
     "RunError": "errors",
     "ScanResult": "scans.result",
     "State": "result",
-    "build_objective": "running",
+    "build_objective": "api",
     "estimate": "cost",
     "load_config": "config",
     "load_result": "storage",
-    "run": "running",
+    "run": "api",
     "scan": "scans.running",
+    "solve": "interop.solving",
 }
 
 

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 from pydantic import Field
 
 from qvqa.counts import Evaluations as Evaluations
-from qvqa.frozen import Frozen as Frozen
 from qvqa.fermions.ansatz import Ansatz
+from qvqa.frozen import Frozen as Frozen
 
 if TYPE_CHECKING:
     from qiskit import QuantumCircuit
@@ -18,9 +18,6 @@ CHEMICAL_ACCURACY = 1.6e-3  # hartree
 Columns = dict[str, list[str]]  # a table, by title; a title's second line is its unit
 
 _SHOWN_DETERMINANTS = 2
-
-
-Record = Frozen  # until cost.py and scans/result.py import the new name
 
 
 class Determinant(Frozen):
@@ -48,7 +45,7 @@ class State(Frozen):
     exact_energy: float | None = None  # from diagonalisation, where that is affordable
     corrected_energy: float | None = None  # with `method.correction` added
     oscillator_strength: float | None = None
-    leading_determinants: list[Determinant] = []
+    leading_determinants: list[Determinant] = Field(default_factory=list)
     rdm1: Annotated[list[list[float]] | None, Field(repr=False)] = None
     rdm2: Annotated[list[list[list[list[float]]]] | None, Field(repr=False)] = None
     natural_occupations: list[float] | None = None  # of the active orbitals, descending
@@ -58,7 +55,7 @@ class State(Frozen):
     weight: float = 1.0
     spin_penalty: float = 0.0
     layers: int = 1
-    scales: list[float] = []  # the optimizer's unit for each angle
+    scales: list[float] = Field(default_factory=list)  # the optimizer's unit for each angle
     classical_estimate: float | None = None
     model_size: int | None = None  # the CSFs in the small CI that gave its reference
 
@@ -99,16 +96,18 @@ class Result(Frozen):
     format_version: Literal[1, 2] = 2
     converged: bool
     warnings: list[str]
-    notes: list[str] = []
+    notes: list[str] = Field(default_factory=list)
     states: Annotated[list[State], Field(min_length=1)]
     evaluations: Evaluations
-    overlaps: list[PairOverlap] = []
-    spare_states: list[State] = []  # also optimised, in case one of them belonged among the lowest
+    overlaps: list[PairOverlap] = Field(default_factory=list)
+    spare_states: list[State] = Field(default_factory=list)  # optimised in case they were among the lowest
     point_group: str = "C1"
-    core_potentials: dict[str, str] = {}  # by element
-    history: list[Progress] = []
-    config: dict[str, Any] = {}
-    versions: dict[str, str] = {}
+    core_potentials: dict[str, str] = Field(default_factory=dict)  # by element
+    # If they were optimised: a row for each basis function, a column for each inactive or active orbital.
+    orbitals: Annotated[list[list[float]] | None, Field(repr=False)] = None
+    history: list[Progress] = Field(default_factory=list)
+    config: dict[str, Any] = Field(default_factory=dict)
+    versions: dict[str, str] = Field(default_factory=dict)
 
     def _repr_html_(self) -> str:
         return html_table(state_columns(self), summary(self))

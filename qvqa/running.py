@@ -3,77 +3,26 @@
 import os
 from collections.abc import Callable
 from contextlib import closing
-from functools import partial
+from importlib import import_module
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import Any
 
 from threadpoolctl import threadpool_limits
 
 from qvqa.backends.connection import Supplied
-from qvqa.backends.factory import connect, open_backend
-from qvqa.config import Config, ConfigSource, load_config
+from qvqa.backends.factory import connect
+from qvqa.config import Config
 from qvqa.config.backend import BackendConfig
 from qvqa.cost import check_before_start, tariff_of, with_costs
 from qvqa.errors import InputError
 from qvqa.fermions.system import System
-from qvqa.method import first_objective, graded_result
+from qvqa.method import graded_result
 from qvqa.method.plan import make_plan
 from qvqa.method.search import Stage
 from qvqa.result import Result
 from qvqa.storage.runs import Watcher, open_run
-from qvqa.variational.objective import Objective
-
-if TYPE_CHECKING:
-    from qiskit.passmanager import BasePassManager
-    from qiskit.primitives import BaseEstimatorV2, BaseSamplerV2
 
 Folder = str | os.PathLike[str]
-
-
-def run(
-    config: ConfigSource,
-    estimator: "BaseEstimatorV2 | None" = None,
-    *,
-    sampler: "BaseSamplerV2 | None" = None,
-    pass_manager: "BasePassManager | None" = None,
-    out: Folder | None = None,
-    resume: bool = False,
-    progress: Watcher | None = None,
-) -> Result:
-    """The lowest states of the config's molecule.
-
-    `config` is a path, a shipped example's name, a `Config` or a dict. An `estimator` takes the place of
-    `backend.kind`; with it, a `sampler` measures the overlaps and a `pass_manager` transpiles the circuits.
-    Nothing is written unless `out` names a folder, and `resume` goes on with the run in that folder.
-    `progress` is called with the state of the run after each step.
-    """
-    loaded, supplied = load_config(config), supplied_primitives(estimator, sampler, pass_manager)
-    if resume and (out is None or not Path(out).is_dir()):
-        raise InputError(f"{'out' if out is None else out}: there is no run to resume. Name its folder.")
-    build = partial(system_for, loaded, supplied)
-    return run_system(build, loaded, supplied=supplied, out=out, resume=resume, progress=progress)
-
-
-def build_objective(
-    config: ConfigSource,
-    estimator: "BaseEstimatorV2 | None" = None,
-    *,
-    sampler: "BaseSamplerV2 | None" = None,
-    pass_manager: "BasePassManager | None" = None,
-) -> Objective:
-    """The objective over all of the config's states, as a run starts it. The arguments are those of `run`.
-
-    Nothing is measured until it is called. It keeps to the limits that the config sets, and has no others.
-    """
-    loaded, supplied = load_config(config), supplied_primitives(estimator, sampler, pass_manager)
-    if (
-        supplied is None
-        and loaded.backend.kind == "ibm"
-        and None in (loaded.backend.max_shots, loaded.backend.max_jobs)
-    ):
-        raise InputError('an objective on backend.kind = "ibm" needs backend.max_shots and backend.max_jobs.')
-    system = system_for(loaded, supplied)
-    return first_objective(system, loaded, open_backend(system, loaded, supplied))
 
 
 def run_system(
@@ -91,8 +40,8 @@ def run_system(
     Integrals that are costly to make may come as a function, which a resumed run does not call.
     """
     build = system if callable(system) else lambda: system
-    primitives = ", ".join(type(part).__name__ for part in supplied or () if part is not None)
-    with open_run(None if out is None else Path(out), resume, build, config, primitives, progress) as run:
+    folder = None if out is None else Path(out)
+    with open_run(folder, resume, build, config, primitive_names(supplied), progress) as run:
         if (result := run.finished_result()) is not None:
             return result
         # The number of threads changes BLAS's rounding, and with it the questions that a resume must repeat.
@@ -129,3 +78,24 @@ def system_for(config: Config, supplied: Supplied | None) -> System:
     from qvqa.chemistry import build_system  # PySCF is slow to import, and a resumed run needs no SCF
 
     return build_system(limiting_config(config, supplied))
+
+
+def primitive_names(supplied: Supplied | None) -> str:
+    return ", ".join(type(part).__name__ for part in supplied or () if part is not None)
+
+
+def needs_mean_field(config: Config) -> bool:
+    """Whether the run needs more of the molecule than its active space's integrals."""
+    return config.molecule.orbitals == "optimised" or config.method.correction is not None
+
+
+def check_resumable(out: Folder | None, resume: bool) -> None:
+    if resume and (out is None or not Path(out).is_dir()):
+        raise InputError(f"{'out' if out is None else out}: there is no run to resume. Name its folder.")
+
+
+def __getattr__(name: str) -> Any:
+    """`run` has moved to api.py. This goes once the command and the tests import it from there."""
+    if name != "run":
+        raise AttributeError(name)
+    return import_module("qvqa.api").run

@@ -27,6 +27,9 @@ def print_scan(scan: ScanResult) -> None:
     for curve in scan.curves:
         states = (point.state_on(curve) for point in points)
         columns[f"{curve}\n(Ha)"] = [f"{state.energy:.6f}" if state else "" for state in states]
+    for curve in scan.curves:
+        states = (point.state_on(curve) for point in points)
+        columns[f"{curve}\nNEVPT2 (Ha)"] = [fixed(s.corrected_energy, 6) if s else "" for s in states]
     columns["Worst error\n(mHa)"] = [fixed(_worst_error(point), 3) for point in points]
     columns["Evaluations"] = [f"{point.evaluations.total:,}" if point.evaluations else "" for point in points]
     columns["Status"] = ["" if point.status == "converged" else point.status for point in points]
@@ -48,6 +51,7 @@ def print_estimate(cost: "CostEstimate") -> None:
         "Shots per step": cost.shots_per_step or None,
         "Shot budget": cost.max_shots or "none (no shots are taken)",
         "Job budget": cost.max_jobs,
+        "Device minutes": None if cost.minutes is None else f"{cost.minutes:,.1f}",
         "Error-free shots": None if cost.fidelity is None else f"{cost.fidelity:.0%}",
     }
     for name, value in rows.items():

@@ -60,7 +60,7 @@ def properties(values: Mapping[DensityElement, float], system: System) -> dict[s
 
 
 def _dipole(rdm1: Floats, system: System) -> tuple[float, ...] | None:
-    fixed = getattr(system, "fixed_dipole", None)
+    fixed = system.fixed_dipole
     if system.dipole is None or fixed is None:
         return None
     return tuple((DEBYE_PER_ATOMIC_UNIT * (fixed - np.tensordot(system.dipole, rdm1))).tolist())

@@ -1,0 +1,1 @@
+"""Adapters between the method and Qiskit Algorithms, Qiskit Nature and PySCF."""
