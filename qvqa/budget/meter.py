@@ -3,10 +3,12 @@
 from collections import Counter
 from collections.abc import Hashable, Iterator, Sequence
 from contextlib import contextmanager
+from typing import cast
 
 from qvqa.budget.limits import Budget, Cost, key_of
 from qvqa.counts import NO_EVALUATIONS, Evaluations
 from qvqa.errors import BudgetSpentError
+from qvqa.variational.derivatives import Derivatives
 from qvqa.variational.queries import Backend, Estimate, Query
 
 __all__ = ["Cost", "Meter"]
@@ -63,11 +65,27 @@ class Meter:
         """One batch. Each query counts as an evaluation of the element with its name."""
         if not queries:
             return []
-        after = Cost(*(spent + cost for spent, cost in zip(self.spent, self.cost(queries), strict=True)))
+        after = self._after(self.cost(queries))
+        estimates = self.backend.measure(queries)
+        self._count(names, after)
+        return estimates
+
+    def derivatives(self, names: Sequence[Hashable]) -> Derivatives:
+        """The simulator, for one analytic gradient or screening: it also evaluates each element named.
+
+        No journal keeps these. A resumed run computes them again, from its last stored search.
+        """
+        self._count(names, self._after(Cost(len(names), 0, 1)))
+        self.analytic_gradients += 1
+        return cast(Derivatives, self.backend)
+
+    def _after(self, cost: Cost) -> Cost:
+        after = Cost(*(spent + more for spent, more in zip(self.spent, cost, strict=True)))
         for needed, ceiling, key in zip(after, self._ceiling, self.keys, strict=True):
             if needed > ceiling:
                 raise BudgetSpentError(f"the budget {key} is spent")
-        estimates = self.backend.measure(queries)
+        return after
+
+    def _count(self, names: Sequence[Hashable], after: Cost) -> None:
         self.spent = after
         self.by_element.update({str(name): count for name, count in Counter(names).items()})
-        return estimates

@@ -46,7 +46,7 @@ def draw_scan(scan: ScanResult, folder: Path) -> Path:
         errors = np.array([state.energy_std if state else 0.0 for state in states])
         style = {"color": f"C{number}", "marker": "o", "markersize": 4, "label": _term(curve)}
         axes.errorbar(values, energies, errors if errors.any() else None, **style)  # type: ignore[arg-type]
-        corrected = [getattr(state, "corrected_energy", None) or np.nan for state in states]
+        corrected = [(state and state.corrected_energy) or np.nan for state in states]
         if not np.isnan(corrected).all():
             axes.plot(values, corrected, "--", color=f"C{number}", label=f"{_term(curve)}, NEVPT2")
     exact = [(p.value, s.exact_energy) for p in points for s in p.states if s.exact_energy is not None]

@@ -12,14 +12,17 @@ from typing import NamedTuple
 import numpy as np
 
 from qvqa.arrays import Floats, Integers
+from qvqa.backends.builtin import adjoint
 from qvqa.backends.builtin.observables import Observables
 from qvqa.backends.builtin.rotations import Program, Rotator
 from qvqa.backends.builtin.space import Space
 from qvqa.fermions import determinants as operators
 from qvqa.fermions.ansatz import Ansatz, split_terms
+from qvqa.fermions.pools import Generator
 from qvqa.fermions.system import System
 from qvqa.variational.circuit import Trial
 from qvqa.variational.densities import DensityElement
+from qvqa.variational.derivatives import Gradient, Penalised
 from qvqa.variational.queries import Estimate, Expectation, Overlap, Query
 
 _CACHED_AMPLITUDES = 8_000_000  # 64 MB, were every state to fill the whole space
@@ -43,7 +46,7 @@ class Compiled(NamedTuple):
 
 
 class ExactBackend:
-    """Answers queries exactly, from each state's real amplitudes."""
+    """Answers queries exactly, from each state's real amplitudes. It is also a `Derivatives`."""
 
     noisy = False
     signed_overlaps = True
@@ -72,6 +75,29 @@ class ExactBackend:
             for query in queries
         ]
 
+    def gradient(self, function: Penalised) -> Gradient:
+        engine, state = self.prepare(function.state)
+        operator, program = self._operator(engine, function), self.compiled(function.state.ansatz).program
+        image, penalised = operator.images(state)
+        return Gradient(
+            float(state.dot(image)) + function.observable.energy_weight * self._system.constant,
+            (operator.others @ state).tolist(),
+            adjoint.gradient(state, penalised, program, function.state.parameters, engine.rotator.moves),
+        )
+
+    def screen(self, function: Penalised, generators: Sequence[Generator]) -> tuple[Floats, Floats]:
+        engine, state = self.prepare(function.state)
+        rotations = [rotation for generator in generators for rotation in generator]
+        if (program := engine.rotator.compile(rotations, function.state.ansatz.fermionic)) is None:
+            raise ValueError("the generators must keep the state's irrep")
+        operator, lengths = self._operator(engine, function), [len(generator) for generator in generators]
+        return adjoint.parabolas(state, operator, program, lengths, engine.rotator.moves)
+
+    def leading_terms(self, state: Trial, count: int) -> tuple[Integers, Floats]:
+        engine, amplitudes = self.prepare(state)
+        largest = np.argsort(-abs(amplitudes).round(9), kind="stable")[:count]
+        return engine.space.determinants[largest], amplitudes[largest]
+
     def vector(self, trial: Trial) -> Floats:
         """The amplitudes on `determinants`, for reports and samplers. The method never calls this."""
         engine, amplitudes = self.prepare(trial)
@@ -88,10 +114,16 @@ class ExactBackend:
         """The amplitudes on the state's own space. They are shared: do not write to them."""
         return self._amplitudes(*_hashable(trial))
 
-    def amplitudes_on(self, engine: Engine, trial: Trial) -> Floats:
+    def _amplitudes_on(self, engine: Engine, trial: Trial) -> Floats:
         """The part of a state that lies in this space."""
         own, amplitudes = self.prepare(trial)
         return amplitudes if own is engine else self.vector(trial)[engine.space.positions]
+
+    def _operator(self, engine: Engine, function: Penalised) -> adjoint.Operator:
+        others = [self._amplitudes_on(engine, other) for other, _ in function.others]
+        penalties = np.array([penalty for _, penalty in function.others], dtype=np.float64)
+        rows = np.reshape(others, (len(others), engine.space.size))
+        return adjoint.Operator(engine.observables, function.observable, rows, penalties)
 
     def _expectation(self, query: Expectation) -> float:
         if isinstance(query.observable, DensityElement):
@@ -102,7 +134,7 @@ class ExactBackend:
 
     def _overlap(self, query: Overlap) -> float:
         engine, bra = self.prepare(query.bra)
-        overlap = float(bra.dot(self.amplitudes_on(engine, query.ket)))
+        overlap = float(bra.dot(self._amplitudes_on(engine, query.ket)))
         return overlap if query.signed else overlap * overlap
 
     def _simulate(self, ansatz: Ansatz, parameters: bytes) -> tuple[Engine, Floats]:

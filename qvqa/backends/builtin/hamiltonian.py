@@ -150,13 +150,12 @@ def _add_opposite_spins(
             rows = gathered[: links * width].reshape(links, width)
             factors = weights[: links * pairs].reshape(links, pairs)
             for k in range(links):
-                amplitudes = state[link_starts[string, first_link + k] :]
+                start, sign = link_starts[string, first_link + k], link_signs[string, first_link + k]
+                own = link_pairs[string, first_link + k]
                 for column in range(width):
-                    rows[k, column] = amplitudes[column]
-                own = integrals[link_pairs[string, first_link + k], first_pair:]
-                sign = link_signs[string, first_link + k]
+                    rows[k, column] = state[np.uint64(start + column)]
                 for pair in range(pairs):
-                    factors[k, pair] = sign * own[pair]
+                    factors[k, pair] = sign * integrals[own, np.uint64(first_pair + pair)]
             product = products[filled : filled + pairs * width]
             if links and len(product):
                 np.dot(factors.T, rows, product.reshape(pairs, width))
