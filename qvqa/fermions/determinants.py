@@ -91,25 +91,12 @@ def spin_squared(determinants: Integers, n_orbitals: int) -> sparse.csr_array:
     return sparse.csr_array(raising.T @ raising + s_z * (s_z + 1) * sparse.eye_array(len(determinants)))
 
 
-def coulomb_and_exchange(two_body: Floats) -> tuple[Floats, Floats]:
-    """J_pq = (pp|qq) and K_pq = (pq|qp)."""
-    return np.einsum("ppqq->pq", two_body), np.einsum("pqqp->pq", two_body)
-
-
-def determinant_energies(up: Floats, down: Floats, one_body: Floats, two_body: Floats) -> Floats:
-    """<D|H|D> without the constant, where the last axis of `up` and `down` holds each orbital's 0 or 1."""
-    coulomb, exchange = coulomb_and_exchange(two_body)
-    both = up + down
-    repulsion = (both @ coulomb) * both - (up @ exchange) * up - (down @ exchange) * down
-    return np.asarray(both @ np.diag(one_body) + 0.5 * repulsion.sum(axis=-1))
-
-
 def diagonal(determinants: Integers, system: System) -> Floats:
     """<D|H|D> for each determinant, without the constant."""
     n = system.n_orbitals
     parts = np.array_split(determinants, 1 + 2 * n * len(determinants) // _CHUNK)
     spins = ((_bits(part, n), _bits(part >> n, n)) for part in parts)
-    return np.concatenate([determinant_energies(*pair, system.one_body, system.two_body) for pair in spins])
+    return np.concatenate([system.diagonal().determinants(*pair) for pair in spins])
 
 
 def hamiltonian(bras: Integers, kets: Integers, system: System) -> sparse.csr_array:
