@@ -36,6 +36,11 @@ class Rotation(NamedTuple):
             bits ^= 1 << bit
         return bits
 
+    @property
+    def involved(self) -> int:
+        """Those, and its spectator."""
+        return self.moved | 1 << self.source[-1]
+
 
 @dataclass(frozen=True)
 class Ansatz:

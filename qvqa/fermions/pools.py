@@ -120,7 +120,7 @@ def _spin_flip_generators(excitations: Iterable[Rotation], n_orbitals: int) -> I
             yield (excitation,)
         elif image[:2] <= excitation[:2]:
             continue  # listed under its image, or odd under the reversal
-        elif not mask(excitation.source + excitation.target) & mask(image.source + image.target):
+        elif not (excitation.moved & image.involved or image.moved & excitation.involved):
             yield (excitation, image)
         else:
             # These two do not commute. Split symmetrically, they keep the parity up to third order.

@@ -72,3 +72,12 @@ def test_inserting_and_removing_angles_keeps_the_others_in_their_places():
         vector(grown, [0.1, 0.2, 0.3, 0.4]), vector(extended(bare, [d, a, c, b]), [0.4, 0.1, 0.3, 0.2])
     )
     np.testing.assert_allclose(vector(grown.keeping([3, 1]), [0.4, 0.2]), vector(grown, [0, 0.2, 0, 0.4]))
+
+
+def test_two_rotations_share_an_angle_unsplit_only_if_they_commute():
+    _, _, bare = spread_state(True)
+    pairs = [generator for generator in Pool(SYSTEM, True).generators if len(generator) == 2]
+    assert pairs
+    for pair in pairs:
+        forward, backward = (vector(extended(bare, [order]), [0.7]) for order in (pair, pair[::-1]))
+        np.testing.assert_allclose(forward, backward, atol=1e-12)

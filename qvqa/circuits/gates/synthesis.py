@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import lru_cache, partial, reduce
+from operator import or_
 
 import numpy as np
 
@@ -14,7 +15,6 @@ from qvqa.circuits.gates.references import reference_gates
 from qvqa.circuits.gates.sequence import Gate, append, count_controlled
 from qvqa.circuits.gates.strings import block_strings
 from qvqa.fermions.ansatz import Ansatz, Rotation
-from qvqa.fermions.determinants import mask
 
 _OPEN_GATES = 60  # so many of the latest gates may still cancel
 
@@ -79,7 +79,7 @@ def _blocks(rotations: Iterable[Rotation]) -> list[tuple[Rotation, ...]]:
     blocks: list[tuple[Rotation, ...]] = []
     involved: list[int] = []
     for rotation in rotations:
-        own, position = mask(rotation.source) | mask(rotation.target), len(blocks) - 1
+        own, position = rotation.involved, len(blocks) - 1
         while position >= 0 and not involved[position] & own:
             position -= 1
         if position >= 0 and blocks[position][0].moved == rotation.moved:
@@ -102,7 +102,7 @@ def _start(encoding: Encoding, reference: tuple[tuple[int, float], ...]) -> _Pre
 def _extend(fermionic: bool, prefix: _Prefix, block: tuple[Rotation, ...]) -> _Prefix:
     encoding = prefix.reachable.encoding
     reachable = reduce(Reachable.after, block, prefix.reachable)
-    involved = mask(tuple({bit for rotation in block for bit in rotation.source + rotation.target}))
+    involved = reduce(or_, (rotation.involved for rotation in block))
     angles = block_strings(block, fermionic, reachable.table(involved), encoding)
     if not angles:
         return prefix
