@@ -6,7 +6,7 @@ from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, Pos
 
 from qvqa.config.section import Section
 
-Optimizer = Literal["upoqa", "upoqa-single", "l-bfgs-b", "cobyla", "spsa", "newuoa", "fourier"]
+Optimizer = Literal["upoqa", "upoqa-single", "l-bfgs-b", "cobyla", "spsa", "newuoa", "fourier", "gradient"]
 
 
 class MethodConfig(Section):

@@ -62,6 +62,11 @@ def _check(config: Config, backend: Backend) -> None:
         raise InputError(
             'method.overlap = "signed" needs a backend that gives signs, such as "exact" without shots'
         )
+    if method.optimizer == "gradient" and not hasattr(backend, "gradient"):
+        raise InputError(
+            'method.optimizer = "gradient" needs backend.kind = "exact" without shots: only the built-in '
+            "simulator has analytic gradients. Choose another optimizer for this backend."
+        )
     if method.schedule == "sequential" and (method.preset == "paper" or method.weights is not None):
         raise InputError('method.schedule = "sequential" needs preset = "auto" and no method.weights')
     if method.preset == "paper":
