@@ -27,7 +27,7 @@ _UNEVENNESS = 0.12
 # Folding repeats a gate's errors only approximately, so this share of the correction is in doubt. Dephasing
 # commutes with CZ, but passes through other two-qubit gates as a different error.
 _UNEXPLAINED = 0.01
-_UNEXPLAINED_BY_GATE = {"cx": 0.07, "ecr": 0.07}
+_UNEXPLAINED_BY_GATE = {"cx": 0.1, "ecr": 0.1}
 
 
 class Mixed(NamedTuple):
