@@ -96,7 +96,9 @@ def solve_shape(plan: Plan, shape: Floats, frames: list[Frame], turn: Floats | N
     """The system at centred positions, which are the given ones times `turn`."""
     # PySCF's threads add up in a varying order, and the last bits of the integrals steer a whole run.
     with lib.with_omp_threads(1):
-        field, frame, warnings = mean_field(plan.molecule.mol, shape, with_named_irreps(frames, plan.config))
+        field, frame, warnings = _mean_field(
+            plan.molecule.mol, shape, _with_named_irreps(frames, plan.config)
+        )
         axes = frame.axes if turn is None else frame.axes @ turn.T
         orbitals, space, doubts = _chosen_orbitals(plan, field, axes)
         core, active = orbitals.coefficients[:, : space.core], orbitals.coefficients[:, space.active]
@@ -129,14 +131,21 @@ def solve_shape(plan: Plan, shape: Floats, frames: list[Frame], turn: Floats | N
     )
 
 
-def mean_field(mol: Any, shape: Floats, frames: list[Frame]) -> tuple[Any, Frame, list[str]]:
+def hartree_fock(mol: Any, geometry: Geometry, config: Config) -> tuple[Any, Frame, list[str]]:
+    """The mean field alone, with its frame and its warnings."""
+    shape = centred(geometry.numbers, geometry.positions)
+    frames = largest_frames(geometry.numbers, shape[None], _LOOSE)
+    return _mean_field(mol, shape, _with_named_irreps(frames, config))
+
+
+def _mean_field(mol: Any, shape: Floats, frames: list[Frame]) -> tuple[Any, Frame, list[str]]:
     """SCF at centred positions, in whichever of the frames gives the lowest energy."""
     molecules = [with_symmetry(mol, shape @ frame.axes.T, frame.group) for frame in frames]
     field, warnings = lowest_solution(molecules)
     return field, frames[molecules.index(field.mol)], warnings
 
 
-def with_named_irreps(frames: list[Frame], config: Config) -> list[Frame]:
+def _with_named_irreps(frames: list[Frame], config: Config) -> list[Frame]:
     """The frames whose group has the irreps that the config names. Methane has both C2v and D2."""
     asked = config.molecule.active_space
     named = {"states.symmetry": config.states.by_irrep}

@@ -29,7 +29,7 @@ _SPHERICAL_ROUNDS = 20  # each leaves at most a quarter of what is not spherical
 def averaged_orbitals(field: Any, orbitals: Orbitals) -> Orbitals | None:
     """Natural orbitals of the symmetric density, canonical within each shell. None if nothing is broken."""
     given = orbitals.coefficients
-    density = _averaged(field.mol, given * orbitals.occupations @ given.T)
+    density = _averaged(field.mol, orbitals.density())
     dual = field.get_ovlp() @ given
     occupations, natural = eigh_by_block(dual.T @ density @ dual, orbitals.irreps)
     if np.abs(np.sort(occupations) - np.sort(orbitals.occupations)).max() < _BROKEN:
@@ -47,7 +47,8 @@ def _by_shell(occupations: Floats) -> Floats:
     order = np.argsort(occupations)
     shells = np.concatenate([[0], np.cumsum(np.diff(occupations[order]) > _SHELL_GAP)])[np.argsort(order)]
     means = (np.bincount(shells, occupations) / np.bincount(shells))[shells]
-    return np.where(np.abs(means - means.round()) < _SHELL_GAP, np.abs(means.round()), means)
+    whole = np.abs(means.round())
+    return np.asarray(np.where(np.abs(means - whole) < _SHELL_GAP, whole, means))
 
 
 def _averaged(mol: Any, density: Floats) -> Floats:

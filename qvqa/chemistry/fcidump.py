@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from pyscf import ao2mo, lib
 
-from qvqa.arrays import Floats, Integers
+from qvqa.arrays import Integers
 from qvqa.chemistry.active import Solution, active_system, repulsion
 from qvqa.chemistry.groups import Frame
 from qvqa.chemistry.orbitals import Orbitals, canonical_orbitals
@@ -26,6 +26,10 @@ _WORTH_RELAXING = 0.02  # hartree above Hartree-Fock; natural and CASSCF orbital
 _STATIONARY = 1e-4  # hartree, in the orbital gradient
 _MISPLACED = 0.1  # of an orbital's weight; natural and CASSCF orbitals have a few hundredths at most
 _NOT_CANONICAL = 0.05  # hartree, in the Fock matrix; programs differ by less in how they treat open shells
+_KEPT = (
+    "The FCIDUMP's orbitals are not canonical, and the active space was cut from them as they are. That "
+    "suits natural or CASSCF orbitals, but not localised ones. `qvqa orbitals` shows their order."
+)
 _REPLACED = "The FCIDUMP's orbitals are far from Hartree-Fock's, to which determinants now refer."
 
 
@@ -74,11 +78,7 @@ def listed_orbitals(file: Fcidump, integrals: Integrals, whole: Space) -> tuple[
     field = field_on_integrals(
         integrals.one_body, integrals.packed, integrals.constant, whole.n_alpha, whole.n_beta
     )
-    field.mo_coeff, field.mo_occ, field.mo_energy = (
-        orbitals.coefficients,
-        orbitals.occupations,
-        orbitals.energies,
-    )
+    field.set(mo_coeff=orbitals.coefficients, mo_occ=orbitals.occupations, mo_energy=orbitals.energies)
     return field, orbitals
 
 
@@ -91,21 +91,14 @@ def _sound_orbitals(
     if space.orbitals == len(listed):
         return orbitals, warnings
     by_energy = asked is not None and isinstance(asked.orbitals, int)
-    density = listed.coefficients * listed.occupations @ listed.coefficients.T
-    fock = field.get_hcore() + repulsion(field, density)
-    is_mixed = by_energy and _coupling(fock, orbitals, space) > _NOT_CANONICAL
+    is_mixed = by_energy and _coupling(field, orbitals, space) > _NOT_CANONICAL
     is_stationary = _is_hartree_fock(field, listed)
     if is_stationary and not is_mixed:
         return orbitals, warnings
     relaxed = relaxed_field(field, listed.coefficients, listed.occupations, only_nearby=is_stationary)
     canonical = None if relaxed is None else canonical_orbitals(relaxed)
     if canonical and not is_stationary and _misplaced(orbitals, canonical, space) < _MISPLACED:
-        kept = (
-            "The FCIDUMP's orbitals are not canonical, and the active space was cut from them as they are. "
-            "That suits natural or CASSCF orbitals, but not localised ones. `qvqa orbitals` shows their "
-            "order."
-        )
-        return orbitals, warnings + [kept] * is_mixed
+        return orbitals, warnings + [_KEPT] * is_mixed
     if canonical is None or not by_energy:
         raise InputError(
             "molecule.active_space: the FCIDUMP's orbitals are far from Hartree-Fock's, as localised "
@@ -124,8 +117,9 @@ def _is_hartree_fock(field: Any, orbitals: Orbitals) -> bool:
     return bool(in_order and np.abs(gradient).max(initial=0) < _STATIONARY)
 
 
-def _coupling(fock: Floats, orbitals: Orbitals, space: Space) -> float:
+def _coupling(field: Any, orbitals: Orbitals, space: Space) -> float:
     """The largest Fock element between an active orbital and an inactive one of the same occupation."""
+    fock = field.get_hcore() + repulsion(field, orbitals.density())
     active = np.isin(np.arange(len(orbitals)), np.arange(len(orbitals))[space.active])
     across = (active[:, None] != active) & (orbitals.occupations[:, None] == orbitals.occupations)
     return float(np.abs(orbitals.coefficients.T @ fock @ orbitals.coefficients)[across].max(initial=0))

@@ -10,10 +10,9 @@ from pyscf import lib, lo
 from pyscf.tools import molden
 
 from qvqa.arrays import Floats
-from qvqa.chemistry.build import at_highest_symmetry, mean_field, with_named_irreps
+from qvqa.chemistry.build import hartree_fock
 from qvqa.chemistry.degeneracy import averaged_orbitals, basis_transform
 from qvqa.chemistry.fcidump import listed_orbitals, open_fcidump
-from qvqa.chemistry.groups import centred, largest_frames
 from qvqa.chemistry.molecule import geometry_warnings, make_molecule
 from qvqa.chemistry.orbitals import Orbitals, canonical_orbitals
 from qvqa.config import Config
@@ -41,15 +40,8 @@ def list_orbitals(config: Config) -> Listing:
         return Listing(orbitals, places, None, list(integrals.warnings))
     geometry = config.geometries()[0]
     mol = make_molecule(config, geometry).mol
-    shape = centred(geometry.numbers, geometry.positions)
     with lib.with_omp_threads(1):
-        field, frame, warnings = at_highest_symmetry(
-            lambda tolerance: mean_field(
-                mol,
-                shape,
-                with_named_irreps(largest_frames(geometry.numbers, shape[None], tolerance), config),
-            )
-        )
+        field, frame, warnings = hartree_fock(mol, geometry, config)
         orbitals = canonical_orbitals(field)
         orbitals = averaged_orbitals(field, orbitals) or orbitals
     as_given = basis_transform(mol, frame.axes.T, np.arange(mol.natm)) @ orbitals.coefficients

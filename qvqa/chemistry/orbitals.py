@@ -36,6 +36,10 @@ class Orbitals:
             irreps=self.irreps[order],
         )
 
+    def density(self) -> Floats:
+        """Over the basis functions, summed over the spins."""
+        return self.coefficients * self.occupations @ self.coefficients.T
+
     def without_symmetry(self) -> "Orbitals":
         return Orbitals(self.coefficients, self.energies, self.occupations, np.zeros_like(self.irreps))
 

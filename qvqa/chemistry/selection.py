@@ -38,7 +38,8 @@ def _by_irrep(orbitals: Orbitals, space: Space, counts: dict[int, int], frozen: 
 
     The occupied ones need not be neighbours: benzene has sigma orbitals between its pi orbitals.
     """
-    left, chosen = dict(counts), []
+    left = dict(counts)
+    chosen: list[int] = []
     occupied = space.core + space.n_alpha
     for index in [*range(occupied - 1, frozen - 1, -1), *range(occupied, len(orbitals))]:
         irrep = int(orbitals.irreps[index])

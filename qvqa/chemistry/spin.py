@@ -15,7 +15,8 @@ _OUT_OF_REACH = 0.1  # hartree; from further above the default, a still higher s
 
 def multiplicity_warnings(field: Any, system: System) -> list[str]:
     """A warning if a higher spin has a clearly lower mean field, which the active space does not reach."""
-    mol, energies = field.mol, {}
+    mol = field.mol
+    energies: dict[int, float] = {}
     for flips in range(1, min(mol.nelec[1], field.mo_coeff.shape[1] - mol.nelec[0]) + 1):
         energy = high_spin_energy(field, flips)
         if energy > min([field.e_tot, *energies.values()]) + _OUT_OF_REACH:

@@ -32,7 +32,7 @@ class Diagonal:
 
         The default is the highest spin. In a lower one, each pair of open shells loses exchange alike.
         """
-        highest = self.determinants(1.0 * (occupations > 0), 1.0 * (occupations > 1))
+        highest = self.determinants((occupations > 0).astype(float), (occupations > 1).astype(float))
         if multiplicity is None:
             return highest
         is_open = 1.0 * (occupations == 1)

@@ -174,6 +174,7 @@ def test_records_are_frames(load, name, text):
         ("charge=1 spin=2", 1, 3, "read as multiplicity 3"),
         ("CSD_code = X | q = 1 | uhf=2", 1, 3, ""),
         ("partial_charge=1 surcharge 2 charge=1e-3, step 1 3", 0, None, ""),
+        ("$coord, converted", 0, None, ""),
         ("charge=0.5", 0, None, "no whole number"),
         ("in Bohr", 0, None, "mentions bohr"),
         ('Lattice="9 0 0 0 9 0 0 0 9"', 0, None, "lattice"),
@@ -263,6 +264,7 @@ def test_variables(text, scan, lengths):
         ("a.mol2", MOL2.replace("N.3", "na"), "not a SYBYL atom type"),
         ("a.mol2", MOL2.partition("      3 HE2")[0], "lists 2 atoms"),
         ("a.pdb", "HETATM    1 N AMD 1 0.0 0.0 0.0", "columns 31 to 54"),
+        ("a.pdb", PDB.replace("HETATM    4", " HETATM    4"), "line 5: .*columns 31 to 54"),
         ("a.gjf", "# hf geom=check\n\ntitle\n\n0 1\n\n", "checkpoint"),
         ("a.gjf", GAUSSIAN.format("H\nH 1 r\n\nr 0.7 S 5 0.1"), r"under \[scan\]"),
         ("a.inp", f"* xyz 0 2\n{ATOMS}", "not closed"),
@@ -271,7 +273,7 @@ def test_variables(text, scan, lengths):
         ("a.xyz", f"3\ncharge=1\n{ATOMS}3\ncharge=-1\n{ATOMS}", "charge or multiplicity differs"),
         ("a.xyz", f"3\nmult=1\n{ATOMS}", "9 electrons cannot have multiplicity 1"),
     ],
-    ids=range(19),
+    ids=range(20),
 )
 def test_refusals(load, name, text, message):
     with pytest.raises(InputError, match=message):

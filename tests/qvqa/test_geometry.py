@@ -98,6 +98,7 @@ def test_encodings(tmp_path, encoding):
         ("H\nH 1 0.74\ncharge = 1", "line 3: 'charge = 1' is a definition"),
         ("H\nH 1 r\nr = 0.74\nR = 1", "line 4: R is defined twice"),
         ("H\nH 1 r\nr = s\ns = r", "line 3: 's' is not a number"),
+        ("O\nH 0.96", "line 2: .* must look like"),
         ("@H 0 0 0", "only dummy atoms or ghosts"),
         ("3\nwater\n" + OH, "line 1: the header announces 3 atoms, but 2"),
         ("1\n\n" + OH, "announces 1 atoms, but 2"),

@@ -56,9 +56,7 @@ class Fcidump:
     electrons: int
     unpaired: int | None
     orbsym: tuple[int, ...]
-    is_general: (
-        bool  # IGENERAL, which block2 sets for spin orbitals and for unpacked restricted integrals alike
-    )
+    is_general: bool  # IGENERAL; block2 sets it for spin orbitals, and for unpacked restricted ones too
     momenta: tuple[int, ...]  # SYMLZ, if it gives any orbital an angular momentum about the axis
     body: str
     first_line: int
@@ -77,34 +75,42 @@ class Fcidump:
             raise InputError(
                 f"{self.path}: it lacks one-electron integrals, and may be cut short. Write it again."
             )
-        if self.momenta and conserves_momenta(np.array(self.momenta), indices[two] - 1, values[two]):
-            raise InputError(
-                f"{self.path}: SYMLZ and its integrals show complex orbitals. {_REAL_AND_RESTRICTED}"
-            )
-        if (listed := complex_integral(indices[two] - 1, values[two])) is not None:
-            raise InputError(
-                f"{self.path}, line {lines[two][listed]}: this integral changes when one pair of its indices "
-                f"is swapped, as for complex orbitals. {_REAL_AND_RESTRICTED}"
-            )
+        listed = indices[two] - 1, values[two]
+        self._refuse_complex(*listed, lines[two])
         p, q, r, s = (indices - 1).T
         pairs = self.orbitals * (self.orbitals + 1) // 2
         orbital = np.arange(self.orbitals)
         packed = self._scatter(pairs * (pairs + 1) // 2, _pair(_pair(p, q), _pair(r, s)), values, lines, two)
         one_body = self._scatter(pairs, _pair(p, q), values, lines, one)[_pair(orbital[:, None], orbital)]
         found = Integrals(one_body, packed, float(self._scatter(1, 0 * p, values, lines, constant)[0]))
-        diagonal = found.diagonal()
-        if has_spin_orbitals(*diagonal, one_body, self.is_general):
+        self._refuse_paired_orbitals(found, *listed)
+        return found if constant.any() else self._without_constant(found, len(set(p[one & (p == q)])))
+
+    def _refuse_complex(self, indices: Integers, values: Floats, lines: Integers) -> None:
+        if self.momenta and conserves_momenta(np.array(self.momenta), indices, values):
+            raise InputError(
+                f"{self.path}: SYMLZ and its integrals show complex orbitals. {_REAL_AND_RESTRICTED}"
+            )
+        if (row := complex_integral(indices, values)) is not None:
+            raise InputError(
+                f"{self.path}, line {lines[row]}: this integral changes when one pair of its indices is "
+                f"swapped, as for complex orbitals. {_REAL_AND_RESTRICTED}"
+            )
+
+    def _refuse_paired_orbitals(self, found: Integrals, indices: Integers, values: Floats) -> None:
+        coulomb, exchange = found.diagonal()
+        if has_spin_orbitals(coulomb, exchange, found.one_body, self.is_general):
             raise InputError(f"{self.path}: its integrals are over spin orbitals. {_REAL_AND_RESTRICTED}")
-        if has_conjugate_pair(diagonal[0], one_body, indices[two] - 1, values[two]):
+        if has_conjugate_pair(coulomb, found.one_body, indices, values):
             raise InputError(f"{self.path}: its integrals are over complex orbitals. {_REAL_AND_RESTRICTED}")
-        # A model has few integrals and needs no constant. A molecule's file ends with one.
-        if constant.any() or len(orbital) < 2 or not (diagonal[1] > 0).all():
+
+    def _without_constant(self, found: Integrals, diagonal_entries: int) -> Integrals:
+        """A model needs none. A molecule's file, with exchange between all its orbitals, ends with one."""
+        if self.orbitals < 2 or not (found.diagonal()[1] > 0).all():
             return found
-        if len(set(p[one & (p == q)])) not in (0, self.orbitals) and (one_body.diagonal() <= 0).all():
+        if 0 < diagonal_entries < self.orbitals and (found.one_body.diagonal() <= 0).all():
             raise InputError(f"{self.path}: it ends among its one-electron integrals, and may be cut short.")
-        missing = (
-            "The FCIDUMP has no constant (a line such as '0.0 0 0 0 0'), so it may be cut short. 0 is used."
-        )
+        missing = "The FCIDUMP has no constant (a line such as '0.0 0 0 0 0'), so it may be cut short."
         return replace(found, warnings=(missing,))
 
     def _table(self) -> tuple[Integers, Floats, Integers]:

@@ -25,6 +25,7 @@ class Format(NamedTuple):
 
 
 _XYZ = Format("XYZ", ".xyz .extxyz .exyz .allxyz .trj .zmat .zmt", read=read_xyz)
+_SDF = Format("SDF or MOL", ".sdf .sd .mol .mdl", rf"{structures.COUNTS_LINE}|^M  END", structures.read_sdf)
 _GAUSSIAN_INPUT = rf"\A\s*(?:[%!].*\n\s*)*#(?s:.*?)\n[ \t]*\n[ \t]*{programs.CHARGE_LINE}[ \t]*\n"
 # The first whose mark is found wins, so outputs come before the inputs that they quote.
 _FORMATS = (
@@ -40,7 +41,7 @@ _FORMATS = (
         r"\* O   R   C   A \*|^CARTESIAN COORDINATES \(ANGSTROEM",
         programs.read_orca_output,
     ),
-    Format("SDF or MOL", ".sdf .sd .mol .mdl", rf"{structures.COUNTS_LINE}|^M  END", structures.read_sdf),
+    _SDF,
     Format("MOL2", ".mol2 .ml2", r"^[ \t]*@<TRIPOS>", structures.read_mol2),
     Format("mmCIF or CIF", ".cif .mmcif", r"^[ \t]*_(atom_site[._]|cell[._]length)"),
     Format("PDB", ".pdb .ent", r"^(ATOM  |HETATM)[ 0-9]{4}[0-9] ", structures.read_pdb),
@@ -90,8 +91,11 @@ def by_name(name: str) -> Format | None:
 
 
 def by_content(text: str) -> Format | None:
+    """None for XYZ and plain atoms, which have no mark."""
     head, flags = text[:_MARKED_WITHIN], re.IGNORECASE | re.MULTILINE
-    return next((own for own in _FORMATS if own.mark and re.search(own.mark, head, flags)), None)
+    # An XYZ file's comment may say anything. Only a MOL file, by its title, also begins with one number.
+    candidates = [_SDF] if re.match(r"\s*[0-9]+[ \t]*\n", head) else _FORMATS
+    return next((own for own in candidates if own.mark and re.search(own.mark, head, flags)), None)
 
 
 def read_geometry(path: Path) -> str:
@@ -99,24 +103,30 @@ def read_geometry(path: Path) -> str:
     try:
         return read_text(path, MAX_GEOMETRY_BYTES)
     except InputError:
-        if os.path.isfile(path) and by_name(path.name):
-            reader_for("", str(path))
+        if os.path.isfile(path) and (named := by_name(path.name)) and not named.read:
+            raise _refusal(named, str(path)) from None
         raise
 
 
 def reader_for(text: str, source: str) -> Reader:
     """Refuses a format that is known and cannot be read."""
+    if not text.strip():
+        return read_xyz
     named = by_name(source)
     found = named if named and not named.read else by_content(text) or named
     if found is None and os.path.isabs(source) and not (begins_like_atoms(text) or _VARIABLE.match(text)):
         raise InputError(f"{source}: its format is none of those that can be read. {READABLE}")
     found = found or _XYZ
-    if found.read is not None:
-        return found.read
+    if found.read is None:
+        raise _refusal(found, source)
+    return found.read
+
+
+def _refusal(found: Format, source: str) -> InputError:
     if found.name == "FCIDUMP":
-        raise InputError(
+        return InputError(
             f"{source}: this is an FCIDUMP, which has no geometry. Name it with the key fcidump."
         )
-    raise InputError(
+    return InputError(
         f"{source}: {found.name} files cannot be read. Convert it to XYZ, for example with Open Babel or ASE."
     )

@@ -12,7 +12,8 @@ from qvqa.config.parsers.elements import DUMMY, SYMBOLS
 from qvqa.config.parsers.formats import by_name, reader_for
 from qvqa.config.parsers.rows import Frame, Row, Stated, Variable, numbered
 from qvqa.config.parsers.text import quoted
-from qvqa.config.parsers.zmatrix import varies_an_angle, with_values, zmatrix_positions
+from qvqa.config.parsers.variables import with_values
+from qvqa.config.parsers.zmatrix import varies_an_angle, zmatrix_positions
 from qvqa.errors import InputError
 
 ANGSTROM_PER_BOHR = 0.52917721092  # PySCF's value, so that energies agree with it to the last digit

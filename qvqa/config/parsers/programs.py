@@ -8,8 +8,8 @@ from pathlib import Path
 from qvqa.config.parsers.elements import SYMBOLS
 from qvqa.config.parsers.rows import LATTICE, Frame, Row, Stated, numbered, uncommented
 from qvqa.config.parsers.text import MAX_GEOMETRY_BYTES, read_text, to_number
+from qvqa.config.parsers.variables import DEFINITION
 from qvqa.config.parsers.xyz import read_xyz, without_lattice
-from qvqa.config.parsers.zmatrix import DEFINITION
 
 CHARGE_LINE = r"([+-]?[0-9]{1,3})[ \t,]+([0-9]{1,3})(?:[ \t,]+[+-]?[0-9]+)*"
 ORCA_BLOCK = r"[ \t]*\*[ \t]*(xyzfile|xyz|internal|int|gzmt)[ \t]+([+-]?[0-9]{1,3})[ \t]+([0-9]{1,3})\b(.*)"
@@ -133,7 +133,7 @@ def read_turbomole(lines: list[Row]) -> list[Frame]:
 def read_gaussian_output(lines: list[Row]) -> list[Frame]:
     """The last geometry that was printed."""
     tables = _tables(lines, "Input orientation:", 5) or _tables(lines, "(Standard|Z-Matrix) orientation:", 5)
-    geometries = []
+    geometries: list[list[Row]] = []
     for table in tables:
         geometries.append([])
         for row in table:

@@ -193,7 +193,8 @@ def read_pdb(lines: list[Row]) -> list[Frame]:
     is_periodic = any((to_number(edge) or 0) > 1 for cell in cells for edge in cell)  # 1 stands for no cell
     frames = []
     for model in _records(lines, r"END(MDL)?\b"):
-        listed = [row for row in model if re.match(r"(?i)ATOM\s|HETATM", row.text)]
+        # An atom's record that does not begin its line must be refused, not passed over.
+        listed = [row for row in model if re.match(r"(?i)(?!REMARK).{0,9}?(ATOM\s|HETATM)\s*[0-9]", row.text)]
         locations = [row.text[16:17].strip() for row in listed]
         first = next(filter(None, locations), "")
         listed = [row for row, location in zip(listed, locations, strict=True) if location in ("", first)]

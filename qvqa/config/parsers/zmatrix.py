@@ -1,74 +1,14 @@
 """Z-matrices: each atom is placed by a distance, an angle and a dihedral from earlier atoms."""
 
 import math
-import re
 
 import numpy as np
 
 from qvqa.arrays import Floats
-from qvqa.config.parsers.rows import Row, Variable, linear_term
+from qvqa.config.parsers.rows import Row, Variable
 from qvqa.config.parsers.text import quoted, to_number
 
 _FORMS = ("O", "H 1 0.96", "H 1 0.96 2 104.5", "H 1 0.96 2 104.5 3 120")
-# "r = 0.74", or as Gaussian also has it "r 0.74", perhaps with a flag and the steps of its own scan.
-DEFINITION = re.compile(r"([A-Za-z]\w*)(?:\s*(=)\s*|[\s,]+)([^\s,=]+(?:,[0-9]+)?)(?:[\s,]+([SsFf]\b.*))?")
-_HEADING = re.compile(r"(?i)(variables|constants):?")
-_SETTINGS = ("charge", "mult", "spin", "unit", "basis", "symm")
-
-
-def with_values(rows: list[Row], scanned: Variable | None) -> list[Row]:
-    """The rows of atoms, with values in place of the names that other rows define. A scan's value wins."""
-    atoms: list[Row] = []
-    values: dict[str, float] = {}
-    used = set(
-        re.findall(
-            r"[a-z]\w*",
-            " ".join(word for row in rows for word in row.text.lower().replace(",", " ").split()[1:]),
-        )
-    )
-    for row in rows:
-        match = DEFINITION.fullmatch(row.text)
-        if match and (
-            match[2] or match[1].lower() in used or ("." in match[3] and len(rows[0].fields()) == 1)
-        ):
-            _define(values, row, match, is_used=match[1].lower() in used, scanned=scanned)
-        elif not _HEADING.fullmatch(row.text):
-            atoms.append(row)
-    if not atoms:
-        raise rows[0].error("there are only definitions. Add atoms, such as 'H 0 0 0'.")
-    if not values:
-        return atoms
-    places = (2, 4, 6) if len(atoms[0].fields()) == 1 else (1, 2, 3)
-    return [
-        row.of(*(_value(word, values) if i in places else word for i, word in enumerate(row.fields())))
-        for row in atoms
-    ]
-
-
-def _define(
-    values: dict[str, float], row: Row, match: re.Match[str], is_used: bool, scanned: Variable | None
-) -> None:
-    name = match[1].lower()
-    if not is_used and name.startswith(_SETTINGS):
-        raise row.error(f"{quoted(row.text)} is a definition of a setting. Write it as a key of the config.")
-    if name in values:
-        raise row.error(f"{match[1]} is defined twice. Remove one.")
-    if scanned and name == scanned.name.lower():
-        return
-    if (match[4] or "").lower().startswith("s"):
-        raise row.error(
-            f'this asks Gaussian for a scan. Set variable = "{match[1]}" and its values under [scan].'
-        )
-    values[name] = row.number(_value(match[3], values), scanned)
-
-
-def _value(word: str, values: dict[str, float]) -> str:
-    terms = (
-        linear_term(word, Variable(name, values[name]))
-        for name in re.findall(r"[a-z]\w*", word.lower())
-        if name in values
-    )
-    return next((repr(term) for term in terms if term is not None), word)
 
 
 def zmatrix_positions(rows: list[Row], variable: Variable | None) -> Floats:
