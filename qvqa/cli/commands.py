@@ -72,9 +72,9 @@ def run(
         check_is_run(config)
         with output_folder(source, out, resume) as folder:
             with status_line("Running Hartree-Fock") as show:
-                from qvqa import running
+                from qvqa import api
 
-                result = running.run(
+                result = api.run(
                     config, out=folder, resume=resume, progress=lambda p: show(progress_text(p))
                 )
             _report_run(result, folder, qasm)

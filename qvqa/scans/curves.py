@@ -1,5 +1,6 @@
 """Which state at one point continues which at the last. This only labels states that are already final."""
 
+from dataclasses import replace
 from itertools import combinations, count
 from math import comb
 
@@ -71,9 +72,16 @@ def _overlaps(earlier: Solved, later: Solved) -> Floats | float:
     bras, kets = _vectors(*earlier), _vectors(*later)
     if bras is None or kets is None:
         return 0.0
-    orbitals, system = earlier[0].orthogonal.T @ later[0].orthogonal, later[0].system
+    orbitals, system = _active_orbitals(*earlier).T @ _active_orbitals(*later), later[0].system
     up, down = (_string_overlaps(orbitals, electrons) for electrons in (system.n_alpha, system.n_beta))
     return np.tensordot(bras, down @ kets @ up.T, axes=((1, 2), (1, 2)))
+
+
+def _active_orbitals(solution: Solution, result: Result) -> Floats:
+    """Those that the result's states are written in, which it holds itself if they were optimised."""
+    if result.orbitals is None:
+        return solution.orthogonal
+    return replace(solution, coefficients=np.array(result.orbitals)).orthogonal
 
 
 def _string_overlaps(orbitals: Floats, electrons: int) -> Floats:

@@ -18,7 +18,7 @@ from qiskit import qasm3
 from qiskit.quantum_info import Statevector
 from typer.testing import CliRunner
 
-from qvqa import running
+from qvqa import api
 from qvqa.cli.commands import app
 from qvqa.cli.progress import status_line
 from qvqa.config import load_config
@@ -143,7 +143,7 @@ def test_failures_get_one_line_and_status_1(monkeypatch, failure):
     def fail(*args, **options):
         raise failure
 
-    monkeypatch.setattr(running, "run", fail)
+    monkeypatch.setattr(api, "run", fail)
     run = qvqa("run h2")
     assert (run.exit_code, len(run.stderr.splitlines())) == (1, 1)
 
@@ -191,7 +191,7 @@ def test_a_result_without_states_is_refused():
 
 
 def test_degenerate_levels_are_drawn_side_by_side():
-    (axes,) = pictures._levels(running.run("lih")).axes
+    (axes,) = pictures._levels(api.run("lih")).axes
     bars = [line.get_xydata() for line in axes.lines if line.get_linewidth() == 2]
     top = sorted(bar[:, 0].tolist() for bar in bars if bar[0, 1] > -7.72)
     assert len(top) == 4

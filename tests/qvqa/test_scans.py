@@ -13,11 +13,11 @@ import pytest
 from distributed import Client, LocalCluster
 
 from experiments import scans as experiment
+from qvqa.api import run
 from qvqa.chemistry import series
 from qvqa.config import load_config
 from qvqa.errors import InputError, RunError
 from qvqa.report.pictures import draw_scan
-from qvqa.running import run
 from qvqa.scans import point as point_job
 from qvqa.scans.files import load_scan
 from qvqa.scans.running import scan
