@@ -17,8 +17,8 @@ _REPORTS = (60.0, 1800.0)  # the first and the longest wait without a word, in s
 _NOT_PASSING = (ValueError, TypeError, MemoryError, NotImplementedError)
 # A job that ran too long or failed validation, in IBM's codes or in any provider's words.
 _WOULD_FAIL_AGAIN = re.compile(
-    r"(?i)MaxTimeout|error code (1002|1305|1517|1520|3211)\b|too long|validat|not valid|invalid (?!state)|"
-    r"exceed\w* .*(limit|max)"
+    r"(?i)MaxTimeout|error code (1002|1305|1517|1520|3211)\b|too long|validation|not valid|invalid|"
+    r"exceeds? .*(limit|maximum)"
 )
 
 logger = logging.getLogger(__name__)
@@ -91,11 +91,6 @@ class Dispatcher:
             if failures > self._retries or self._service is None:
                 self._forget(slot)
                 raise RunError(f"{error}. Resume the run to submit it again.") from error
-        elif slot not in self.ledger.in_flight and _WOULD_FAIL_AGAIN.search(described(error)):
-            raise RunError(
-                f"A job was rejected or ran too long, and is not sent again: {described(error)}. "
-                "If it was too large, lower backend.max_shots_per_circuit and resume the run."
-            ) from error
         elif failures > self._retries or isinstance(error, _NOT_PASSING):
             tries = "once" if failures == 1 else f"{failures} times"
             raise RunError(
@@ -145,16 +140,25 @@ class Dispatcher:
         try:
             return job.result()
         except Exception as error:
-            # After a lost connection the job still runs, and is waited for again instead of paid for again.
-            status = job.status() if self._service else "ERROR"
-            if status in ("ERROR", "CANCELLED"):
-                self._forget(slot)
-            if status == "CANCELLED":
-                raise RunError(f"Job {job.job_id()} was cancelled. A resume submits it again.") from error
-            http_status = getattr(error, "status_code", -1 if isinstance(error, OSError) else None)
-            if status == "DONE" and http_status in (None, 404, 410):
-                raise _no_result(job, error) from error
+            self._classify(slot, job, error)
             raise
+
+    def _classify(self, slot: str, job: Any, error: Exception) -> None:
+        """Raises in place of the error, unless it may pass."""
+        # After a lost connection the job still runs, and is waited for again instead of paid for again.
+        status = job.status() if self._service else "ERROR"
+        if status in ("ERROR", "CANCELLED"):
+            self._forget(slot)
+        if status == "CANCELLED":
+            raise RunError(f"Job {job.job_id()} was cancelled. A resume submits it again.") from error
+        if status == "ERROR" and _WOULD_FAIL_AGAIN.search(described(error)):
+            raise RunError(
+                f"A job failed validation or ran too long, and is not sent again: {described(error)}. "
+                "If it was too large, lower backend.max_shots_per_circuit and resume the run."
+            ) from error
+        http_status = getattr(error, "status_code", -1 if isinstance(error, OSError) else None)
+        if status == "DONE" and http_status in (None, 404, 410):
+            raise _no_result(job, error) from error
 
     def _wait(self, job: Any) -> None:
         waited, report = 0.0, _REPORTS[0]

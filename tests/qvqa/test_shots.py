@@ -259,3 +259,12 @@ def test_an_estimator_need_not_report_errors():
         )
         assert (abs(values - exact(QUERIES)) < 4 * stds).all()
         assert (stds < 0.15).all()
+
+
+def test_the_range_of_a_backends_shots_option_is_kept():
+    device, asked = AerSimulator(), []
+    device.options.set_validator("shots", (1, 300))
+    execute = device.run
+    device.run = lambda circuits, **options: asked.append(options["shots"]) or execute(circuits, **options)
+    found = backend_of([BackendEstimatorV2(backend=device)], shots=2000).measure(QUERIES)
+    assert max(asked) <= 300 < min(estimate.shots for estimate in found)

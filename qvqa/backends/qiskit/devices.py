@@ -37,7 +37,7 @@ class Device:
         self.backend, self.noise = backend, noise
         self.name: str | None = None if backend is None else backend.name
         self.error_rate: ErrorRate | None = None if noise is None else _uniform_rates(noise)
-        self._target = None if backend is None else backend.target
+        self._target: Any = None if backend is None else backend.target
         self._given, self._level, self._ledger = pass_manager, optimization_level, ledger or Ledger()
         self._preset = cache(self._build_preset)
         if self._target is not None and _is_calibrated(self._target):
@@ -52,10 +52,9 @@ class Device:
     def most_shots(self) -> int | None:
         """The limit for one circuit that the backend declares, in any of the ways that providers do."""
         options = getattr(self.backend, "options", None)
-        configuration = getattr(self.backend, "configuration", lambda: None)()
-        declared = [getattr(holder, "max_shots", None) for holder in (self.backend, options, configuration)]
+        holders = (self.backend, options, _value(self.backend, "configuration"))
+        declared = [_value(holder, "max_shots") for holder in holders]
         bounds = getattr(options, "validator", {}).get("shots")
-        declared = [limit() if callable(limit) else limit for limit in declared]
         declared += bounds[1:] if isinstance(bounds, tuple) else ()
         return min((limit for limit in declared if isinstance(limit, int) and limit > 0), default=None)
 
@@ -140,6 +139,12 @@ def fidelity(circuit: QuantumCircuit, rate: ErrorRate) -> float:
     return math.prod(
         1.0 - rate(name, qubits) for name, qubits in _operations(circuit) if name not in _NOT_GATES
     )
+
+
+def _value(holder: Any, name: str) -> Any:
+    """An attribute that may be missing, or be a method."""
+    found = getattr(holder, name, None)
+    return found() if callable(found) else found
 
 
 def _uniform_rates(noise: NoiseConfig) -> ErrorRate:

@@ -48,7 +48,7 @@ class AerRunner(_Simulator):
         self._compact, self._split = per_circuit(_compact), per_circuit(Split)
 
     def run(self, tasks: Sequence[Task], rng: np.random.Generator) -> list[Tally]:
-        groups = defaultdict(dict[int, Task])
+        groups: dict[tuple[int, ...], dict[int, Task]] = defaultdict(dict)
         for position, task in enumerate(tasks):
             circuit, used = self._compact(task.circuit)
             qubits = tuple(used.index(qubit) for qubit in task.qubits)
@@ -124,7 +124,7 @@ def _simulate(
     result = simulator.run(circuits, parameter_binds=binds, **options).result()
     if not result.success:
         raise RunError(f"Aer could not simulate a circuit: {result.status}")
-    return iter(result.results)
+    yield from result.results
 
 
 def _drawn(task: Task, found: Floats, rng: np.random.Generator) -> Tally:

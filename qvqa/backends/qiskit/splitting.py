@@ -89,7 +89,7 @@ def chances(density: Any, effects: Sequence[Any]) -> Floats:
 
 def _factors(gates: list[Gate], qubit: int, parameters: list[Parameter], noise: Noise) -> list[Any]:
     """The noisy readout, then the superoperators of the gates and their errors, in reverse order."""
-    factors = [noise.readout[qubit].T @ np.eye(4)[[0, 3]]]
+    factors: list[Any] = [noise.readout[qubit].T @ np.eye(4)[[0, 3]]]
     for gate in reversed(gates):
         factors[-1] = factors[-1] @ noise.after(gate.name, qubit)
         if not gate.is_parameterized():
