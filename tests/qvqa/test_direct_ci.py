@@ -95,7 +95,7 @@ def test_density_elements_give_the_energy():
 
 def test_threads_change_no_bit(monkeypatch):
     system, images = symmetric_system([0, 1] * 5, (5, 5)), []
-    engine, _ = ExactBackend(system).prepare(
+    engine, _ = ExactBackend(system).states.prepare(
         Trial(Ansatz(10, ((determinants.hartree_fock(system), 1.0),)), [])
     )
     state = np.random.default_rng(0).normal(size=engine.space.size)
@@ -121,13 +121,33 @@ def test_shared_beginnings_save_rotations_and_change_no_bit(monkeypatch):
     assert sum(applied) < 0.4 * sum(len(trial.ansatz.rotations) for trial in trials)
 
 
+@pytest.mark.parametrize("observable", [Observable(), Observable(1.0, 0.3, 2.0, 2), S_SQUARED])
+def test_a_batch_gives_what_single_queries_do(observable, monkeypatch):
+    system = symmetric_system([0, 1, 0, 1, 0, 1, 0], (3, 3))
+    (ansatz, angles), other = (
+        random_trial(system, 5),
+        random_trial(system, 6, symmetric_system([0] * 7, (3, 3))),
+    )
+    angles[::9] = 0.0
+    trials = [Trial(ansatz, angles + 0.1 * step) for step in np.eye(80)[5:]]
+    queries = [q for t in trials for q in (Expectation(t, observable), Overlap(other, t, signed=True))]
+    singly, together = ExactBackend(system), ExactBackend(system)
+    expected = [singly.measure([query])[0].value for query in queries]
+    together.states.prepare(other)
+    monkeypatch.setattr(rotations.Rotator, "run", None)
+    monkeypatch.setattr(observables.Observables, "apply", None)
+    found = [estimate.value for estimate in together.measure(queries)]
+    assert found == pytest.approx(expected, abs=1e-12)
+    assert found[1::2] == expected[1::2]
+
+
 def test_the_interpreter_and_the_compiler_give_the_same_bits():
     system = symmetric_system([0] * 6, (3, 3))
     simulator, trial = ExactBackend(system), random_trial(system, 7)
-    engine, start, program = simulator.compiled(trial.ansatz)
+    engine, start, program = simulator.states.compiled(trial.ansatz)
     # The padding makes the call too large for the interpreter.
     interpreted, compiled = start.copy(), np.pad(start, (0, 10_000))
-    arguments = program.moves, program.angles(trial.parameters), *engine.rotator.moves
+    arguments = program.moves, program.angles(trial.parameters), *engine.compiler.moves
     rotations._rotate.__wrapped__(interpreted, *arguments)
     rotations._rotate(compiled, *arguments)
     assert np.count_nonzero(interpreted) > 100

@@ -9,7 +9,7 @@ import numpy as np
 
 from qvqa.arrays import Floats, Integers
 from qvqa.backends.builtin.observables import Observables
-from qvqa.backends.builtin.rotations import Indices, Moves, Program
+from qvqa.backends.builtin.programs import Indices, Moves, Program
 from qvqa.compiled import kernel_when_hot
 from qvqa.variational.queries import Observable
 

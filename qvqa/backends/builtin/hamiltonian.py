@@ -15,7 +15,7 @@ import numpy as np
 from scipy import sparse
 
 from qvqa.arrays import Floats, Integers
-from qvqa.backends.builtin.rotations import Indices
+from qvqa.backends.builtin.programs import Indices
 from qvqa.backends.builtin.space import Block, Space, Strings
 from qvqa.compiled import kernel
 from qvqa.fermions import determinants as operators

@@ -1,103 +1,58 @@
-"""Applies excitations' exponentials. Each pairs up determinants, and turns each pair in its plane.
-
-The pairs are the product of a move among spin-down strings and a move among spin-up strings. Only the moves
-are stored, so a rotation takes the square root of the memory that its list of pairs would.
-"""
+"""Runs programs: an excitation's exponential turns each of its pairs of determinants in their plane."""
 
 import math
-from collections.abc import Sequence
-from itertools import compress, count
-from operator import is_not
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from qvqa.arrays import Floats, Integers
-from qvqa.backends.builtin.space import Space
-from qvqa.compiled import kernel_when_hot
-from qvqa.fermions import determinants as operators
-from qvqa.fermions.ansatz import Rotation
+from qvqa.backends.builtin.programs import Compiler, Indices, Program
+from qvqa.compiled import kernel, kernel_when_hot
 
-Indices = NDArray[np.uint32]  # unsigned, which spares the kernels a test for a negative index
+LANES = 32  # states side by side in memory, so that the processor's vector instructions take them together
+LEAST_TOGETHER = 8  # fewer states are quicker one by one
 
-_LEAST_SHARED = 20_000  # amplitudes times rotations, below which starting afresh is quicker than a search
-
-
-class Program(NamedTuple):
-    """Rotations as arrays."""
-
-    moves: Integers  # (rotations, 2): spin down, spin up
-    parameters: Integers
-    factors: Floats  # with the excitation's own sign
-
-    def angles(self, parameters: Floats) -> Floats:
-        return self.factors * parameters[self.parameters]
-
-
-class Moves(NamedTuple):
-    """Move m takes pairs[k, 0] to signs[k] * pairs[k, 1], for k from bounds[m, group] to the next bound.
-
-    A spin-down string is named by the start of its row, and a spin-up string by its column.
-    """
-
-    bounds: Indices
-    pairs: Indices
-    signs: Floats
+_LEAST_SHARED = 20_000  # amplitudes times rotations, below which no sharing of work pays
+_MOST_TOGETHER = 40_000  # amplitudes; beyond, the lanes no longer fit in the processor's cache
 
 
 class Rotator:
-    """Compiles and applies the rotations of one space."""
+    """Runs the programs of one compiler."""
 
-    def __init__(self, space: Space) -> None:
-        self._space = space
-        self._numbers: dict[tuple[bool, int, int, int], int] = {}
-        self._table = Moves(
-            np.empty((0, space.n_groups + 1), np.uint32), np.empty((0, 2), np.uint32), np.empty(0)
-        )
-        self._unlisted: list[Moves] = []
-        self._n_pairs = 0
-        self._rows: dict[tuple[tuple[int, ...], tuple[int, ...], bool], tuple[int, int, int] | None] = {}
-        self._compiled: tuple[Sequence[Rotation], bool, Program] | None = None
+    def __init__(self, compiler: Compiler) -> None:
+        self._compiler = compiler
         self._checkpoint: _Checkpoint | None = None
 
-    @property
-    def moves(self) -> Moves:
-        if self._unlisted:
-            self._table = Moves(*map(np.concatenate, zip(self._table, *self._unlisted, strict=True)))
-            self._unlisted = []
-        return self._table
-
-    def compile(self, rotations: Sequence[Rotation], fermionic: bool) -> Program | None:
-        """None if a rotation leaves the space. A start that it shares with the last program is reused."""
-        shared, earlier = 0, None
-        if self._compiled is not None and self._compiled[1] == fermionic:
-            last, _, earlier = self._compiled
-            shared = next(compress(count(), map(is_not, last, rotations)), min(len(last), len(rotations)))
-        rest = rotations[shared:]
-        rows = [self._row(rotation.source, rotation.target, fermionic) for rotation in rest]
-        if None in rows:
-            return None
-        table = np.array(rows, dtype=np.int64).reshape(-1, 3)
-        parameters = np.array([rotation.parameter for rotation in rest], dtype=np.int64)
-        factors = table[:, 2] * np.array([rotation.factor for rotation in rest], dtype=np.float64)
-        program = Program(table[:, :2].copy(), parameters, factors)
-        if earlier is not None:
-            program = Program(
-                *(np.concatenate([a[:shared], b]) for a, b in zip(earlier, program, strict=True))
-            )
-        self._compiled = rotations, fermionic, program
-        return program
-
     def run(self, start: Floats, program: Program, parameters: Floats) -> Floats:
-        """The state after the program.
-
-        Finite differences and pool screening ask for states whose circuits begin alike. So the state is kept
-        where one circuit parted from the one before, and the next goes on from there if it can.
-        """
+        """The state after the program."""
         moves, angles = program.moves, program.angles(parameters)
         if len(start) * len(angles) < _LEAST_SHARED:
             return self._rotated(start, moves, angles)
+        done, state = self._resumed(start, moves, angles)
+        return self._rotated(state, moves[done:], angles[done:])
+
+    def run_together(self, start: Floats, program: Program, points: Sequence[Floats]) -> Iterator[Floats]:
+        """What `run` would give at the first points, for as many as this is the quicker way."""
+        if len(start) * len(program.moves) < _LEAST_SHARED or len(start) > _MOST_TOGETHER:
+            return
+        for first in range(0, len(points) - LEAST_TOGETHER + 1, LANES):
+            own = [program.angles(point) for point in points[first : first + LANES]]
+            angles = np.column_stack(own + own[:1] * (LANES - len(own)))
+            shared = _first(np.any(angles != angles[:, :1], axis=1))
+            done, state = self._resumed(start, program.moves[:shared], own[0][:shared])
+            state = self._rotated(state, program.moves[done:shared], own[0][done:shared])
+            lanes = side_by_side([state])
+            _rotate_lanes(lanes, program.moves[shared:], angles[shared:], *self._compiler.moves)
+            yield from (lanes[:, lane].copy() for lane in range(len(own)))
+
+    def _resumed(self, start: Floats, moves: Integers, angles: Floats) -> tuple[int, Floats]:
+        """How many rotations this circuit begins with as the last one did, and the state after those.
+
+        Finite differences and pool screening ask for circuits that begin alike. So that state is kept, and
+        the next circuit goes on from it if it can.
+        """
         last, shared, done, state = self._checkpoint, 0, 0, start
         if last is not None and last.start is start:
             shared = last.shared_with(moves, angles)
@@ -106,47 +61,21 @@ class Rotator:
         if done < shared:
             state = self._rotated(state, moves[done:shared], angles[done:shared])
         self._checkpoint = _Checkpoint(start, moves, angles, shared, state)
-        return self._rotated(state, moves[shared:], angles[shared:])
+        return shared, state
 
     def _rotated(self, start: Floats, moves: Integers, angles: Floats) -> Floats:
         state = start.copy()
-        _rotate(state, moves, angles, *self.moves)
+        _rotate(state, moves, angles, *self._compiler.moves)
         return state
 
-    def _row(
-        self, source: tuple[int, ...], target: tuple[int, ...], fermionic: bool
-    ) -> tuple[int, int, int] | None:
-        """An excitation's two moves and its sign."""
-        key, space = (source, target, fermionic), self._space
-        if key not in self._rows:
-            n = space.system.n_orbitals
-            string, sign = operators.parity_string(source, target) if fermionic else (0, 1)
-            masks = operators.mask(source), operators.mask(target), string
-            leaves = space.n_groups > 1 and operators.irrep_of(source + target, space.system)
-            self._rows[key] = (
-                None
-                if leaves
-                else (
-                    self._move(True, *(bits >> n for bits in masks)),
-                    self._move(False, *(bits & (1 << n) - 1 for bits in masks)),
-                    sign,
-                )
-            )
-        return self._rows[key]
 
-    def _move(self, is_down: bool, emptied: int, filled: int, string: int) -> int:
-        key, space = (is_down, emptied, filled, string), self._space
-        if key not in self._numbers:
-            strings, names = (space.down, space.row_starts) if is_down else (space.up, space.up.ranks)
-            moved = np.flatnonzero(strings.bits & (emptied | filled) == emptied)
-            bits = strings.bits[moved]
-            bounds = self._n_pairs + np.searchsorted(moved, strings.bounds)
-            pairs = np.column_stack([names[moved], names[strings.find(bits ^ emptied ^ filled)]])
-            signs = operators.parities(bits & string)
-            self._unlisted.append(Moves(bounds[None].astype(np.uint32), pairs.astype(np.uint32), signs))
-            self._n_pairs += len(moved)
-            self._numbers[key] = len(self._numbers)
-        return self._numbers[key]
+def side_by_side(states: Sequence[Floats]) -> Floats:
+    """A column for each lane, with the first state in the spare ones. Rows start at a cache line."""
+    memory = np.empty(len(states[0]) * LANES + 8)
+    first = -memory.ctypes.data % 64 // 8
+    lanes = memory[first : first + len(states[0]) * LANES].reshape(-1, LANES)
+    lanes[:, : len(states)], lanes[:, len(states) :] = np.transpose(states), states[0][:, None]
+    return lanes
 
 
 class _Checkpoint(NamedTuple):
@@ -162,7 +91,12 @@ class _Checkpoint(NamedTuple):
         length = min(len(angles), len(self.angles))
         other_move = moves[:length] != self.moves[:length]
         differs = (angles[:length] != self.angles[:length]) | other_move[:, 0] | other_move[:, 1]
-        return int(differs.argmax()) if differs.any() else length
+        return _first(differs)
+
+
+def _first(flags: NDArray[np.bool_]) -> int:
+    """The position of the first that is set, or their number."""
+    return int(flags.argmax()) if flags.any() else len(flags)
 
 
 @kernel_when_hot
@@ -182,3 +116,29 @@ def _rotate(
                     u, v = source + pairs[column, 0], target + pairs[column, 1]
                     x, y, signed = state[u], state[v], signs[column] * row_sine
                     state[u], state[v] = cosine * x - signed * y, signed * x + cosine * y
+
+
+@kernel
+def _rotate_lanes(
+    lanes: Floats, moves: Integers, angles: Floats, bounds: Indices, pairs: Indices, signs: Floats
+) -> None:
+    """`_rotate` for a state in each column of `lanes`, with the angles in that column of `angles`."""
+    width = lanes.shape[1]
+    cosines, sines = np.empty(width), np.empty(width)
+    for rotation in range(len(angles)):
+        angle, cosine, sine = 0.0, 1.0, 0.0
+        for lane in range(width):
+            if angles[rotation, lane] != angle:
+                angle = angles[rotation, lane]
+                cosine, sine = math.cos(angle), math.sin(angle)
+            cosines[lane], sines[lane] = cosine, sine
+        down, up = moves[rotation, 0], moves[rotation, 1]
+        for group in range(bounds.shape[1] - 1):
+            for row in range(bounds[down, group], bounds[down, group + 1]):
+                for column in range(bounds[up, group], bounds[up, group + 1]):
+                    u, v = pairs[row, 0] + pairs[column, 0], pairs[row, 1] + pairs[column, 1]
+                    sign = signs[row] * signs[column]
+                    for lane in range(width):
+                        x, y, signed = lanes[u, lane], lanes[v, lane], sign * sines[lane]
+                        lanes[u, lane] = cosines[lane] * x - signed * y
+                        lanes[v, lane] = signed * x + cosines[lane] * y
