@@ -1,7 +1,7 @@
-"""Low-lying orbital occupations and their spin functions: the basis of the classical model."""
+"""Low-lying orbital occupations and their configuration state functions (CSFs): the classical start's basis."""
 
 from collections.abc import Iterator
-from itertools import combinations
+from functools import cache
 from math import comb
 from typing import NamedTuple
 
@@ -53,7 +53,7 @@ def by_sector(occupations: Integers, system: System) -> Iterator[tuple[Sector, I
             yield Sector(int(irrep), multiplicity), rows[order]
 
 
-def count_spin_functions(occupations: Integers, multiplicity: int) -> int:
+def count_csfs(occupations: Integers, multiplicity: int) -> int:
     total = 0
     for n_open, rows in zip(*np.unique((occupations == 1).sum(axis=1), return_counts=True), strict=True):
         down = (int(n_open) - multiplicity + 1) // 2
@@ -61,14 +61,22 @@ def count_spin_functions(occupations: Integers, multiplicity: int) -> int:
     return total
 
 
-def spin_functions(occupation: Integers, system: System, sector: Sector) -> tuple[Integers, Floats, Floats]:
-    """An occupation's determinants, its spin eigenfunctions over them as columns, and their energies."""
-    closed, opened = (tuple(np.flatnonzero(occupation == electrons).tolist()) for electrons in (2, 1))
-    ups = [operators.mask(up) for up in combinations(opened, system.n_alpha - len(closed))]
-    paired, unpaired = operators.mask(closed), operators.mask(opened)
-    determinants = np.array([paired | up | (paired | unpaired ^ up) << system.n_orbitals for up in ups])
-    spins, vectors = np.linalg.eigh(operators.spin_squared(determinants, system.n_orbitals).toarray())
-    vectors = vectors[:, abs(spins - sector.s_squared) < 0.1]
-    matrix = operators.hamiltonian(determinants, determinants, system).toarray()
-    energies, mixing = np.linalg.eigh(vectors.T @ matrix @ vectors)
-    return determinants, vectors @ mixing, energies
+def csfs_of(occupation: Integers, system: System, sector: Sector) -> tuple[Integers, Floats]:
+    """An occupation's determinants, and its CSFs over them as columns."""
+    closed, opened = np.flatnonzero(occupation == 2), np.flatnonzero(occupation == 1)
+    is_up, couplings = _spin_couplings(len(opened), system.n_alpha - len(closed), sector.s_squared)
+    paired = (1 << closed).sum()
+    up, down = paired | is_up @ (1 << opened), paired | (1 - is_up) @ (1 << opened)
+    # The couplings take the electrons orbital by orbital, and a determinant takes all spins up first.
+    crossings = sum((down >> p & 1) * np.bitwise_count(up >> p + 1) for p in range(system.n_orbitals))
+    return up | down << system.n_orbitals, (1.0 - 2.0 * (crossings & 1))[:, None] * couplings
+
+
+@cache
+def _spin_couplings(n_open: int, n_up: int, s_squared: float) -> tuple[Integers, Floats]:
+    """Each way to place the spins up, and the eigenvectors of S^2 = n (4 - n) / 4 + sum of exchanges."""
+    is_up = operators.strings(n_open, n_up)[:, None] >> np.arange(n_open) & 1
+    differences = (is_up[:, None] != is_up).sum(axis=2)
+    parallel_pairs = comb(n_up, 2) + comb(n_open - n_up, 2)
+    spins, vectors = np.linalg.eigh((differences == 2).astype(float))
+    return is_up, vectors[:, abs(spins + parallel_pairs + n_open * (4 - n_open) / 4 - s_squared) < 0.1]

@@ -1,13 +1,12 @@
 """The classical start: for each symmetry sector, rough states with a reference and an energy estimate.
 
-A small CI mixes at most `_MODEL_SIZE` spin functions, and never more than half of a sector, so it is never
-the full problem. Perturbation theory on singles and doubles estimates what it leaves out.
+A small selected CI gives each state, and perturbation theory on singles and doubles estimates what it
+leaves out.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import linalg
 
 from qvqa.arrays import Floats, Integers
 from qvqa.fermions import csfs
@@ -15,9 +14,8 @@ from qvqa.fermions import determinants as operators
 from qvqa.fermions.csfs import Sector
 from qvqa.fermions.pools import Pool
 from qvqa.fermions.system import System
+from qvqa.method.selected_ci import selected_ci
 
-_MODEL_SIZE = 24
-_MODEL_DETERMINANTS = 120
 _EXTRA_ROOTS = 3  # the small CI may rank a wanted state this many places too high
 _REFERENCE_WEIGHT = 0.1  # an occupation joins a reference with this share of the leading one's weight
 _REFERENCE_OCCUPATIONS = 4
@@ -42,7 +40,7 @@ def list_candidates(system: System, pool: Pool, count: int) -> list[Candidate]:
     occupations = csfs.low_occupations(system, count)
     candidates = []
     for sector, rows in csfs.by_sector(occupations, system):
-        determinants, roots, model_size = _model(system, sector, rows, count + _EXTRA_ROOTS)
+        determinants, roots, model_size = selected_ci(system, sector, rows, count + _EXTRA_ROOTS)
         candidates += perturbed(system, pool, sector, determinants, roots, model_size)
     return sorted(candidates, key=lambda candidate: round(candidate.estimate, 9))
 
@@ -75,7 +73,10 @@ def perturbed(
         estimate = system.constant + energy - fall + rise
         # The lower roots are projected out, so what lies below may as well mix in and pull this one down.
         deepest = _repulsion(residual, np.where(above, gaps, 0.0))
-        floor = system.constant + energy - _FLOOR_SAFETY * deepest
+        # Under strong correlation the gaps are far smaller than the diagonal says, and the fall nears the
+        # spread of the energy.
+        spread = (1 - _occupation_weights(determinants, root, system.n_orbitals)[1].max()) * np.linalg.norm(residual)
+        floor = system.constant + energy - max(_FLOOR_SAFETY * deepest, float(spread))
         candidates.append(
             Candidate(sector, reference, estimate, fall + rise, floor, space[kept], first_order, model_size)
         )
@@ -103,36 +104,16 @@ def _repulsion(couplings: Floats, gaps: Floats) -> float:
     return float(most)
 
 
-def _model(system: System, sector: Sector, rows: Integers, n_roots: int) -> tuple[Integers, Floats, int]:
-    """The lowest roots of the small CI, where spin functions beyond its size stand unmixed."""
-    available = csfs.count_spin_functions(rows, sector.multiplicity)
-    size = min(_MODEL_SIZE, max(available // 2, 1))
-    parts: list[tuple[Integers, Floats, Floats]] = []
-    for occupation in rows:
-        n_functions, n_determinants = sum(len(part[2]) for part in parts), sum(len(part[0]) for part in parts)
-        if n_functions >= n_roots and (n_functions > size + 1 or n_determinants >= _MODEL_DETERMINANTS):
-            break
-        parts.append(csfs.spin_functions(occupation, system, sector))
-    determinants = np.concatenate([part[0] for part in parts])
-    energies = np.concatenate([part[2] for part in parts])
-    order = np.argsort(energies.round(9), kind="stable")
-    functions, energies = linalg.block_diag(*(part[1] for part in parts))[:, order], energies[order]
-    size = min(size, len(energies))
-    # A cut through a degenerate set would break symmetries that the Abelian group does not see.
-    while 1 < size < len(energies) and energies[size] - energies[size - 1] < 1e-7:
-        size -= 1
-    mixed = functions[:, :size]
-    matrix = mixed.T @ (operators.hamiltonian(determinants, determinants, system) @ mixed)
-    energies[:size], mixing = np.linalg.eigh(matrix)
-    functions[:, :size] = mixed @ mixing
-    return determinants, functions[:, np.argsort(energies.round(9), kind="stable")[:n_roots]], size
+def _occupation_weights(determinants: Integers, root: Floats, n_orbitals: int) -> tuple[Integers, Floats]:
+    """The number of each determinant's occupation, and each occupation's weight."""
+    up, down = determinants & (1 << n_orbitals) - 1, determinants >> n_orbitals
+    _, occupation = np.unique((up & down) << n_orbitals | up ^ down, return_inverse=True)
+    return occupation, np.asarray(np.bincount(occupation, root**2), float).round(9)
 
 
 def _leading_part(determinants: Integers, root: Floats, n_orbitals: int) -> tuple[tuple[int, float], ...]:
     """The root's main occupations, each one whole so that the spin stays pure."""
-    up, down = determinants & (1 << n_orbitals) - 1, determinants >> n_orbitals
-    _, occupation = np.unique((up & down) << n_orbitals | up ^ down, return_inverse=True)
-    weights = np.bincount(occupation, root**2).round(9)
+    occupation, weights = _occupation_weights(determinants, root, n_orbitals)
     leading = np.argsort(-weights, kind="stable")[:_REFERENCE_OCCUPATIONS]
     leading = leading[weights[leading] >= _REFERENCE_WEIGHT * weights.max()]
     kept = np.flatnonzero(np.isin(occupation, leading) & (abs(root) > 1e-9))
