@@ -1,15 +1,16 @@
 """The default method: deflation in each sector from its lowest state up, on circuits that grow."""
 
 import math
-from itertools import pairwise
+from itertools import combinations
 
 from qvqa.budget import shares
 from qvqa.method import selection
-from qvqa.method.convergence import OVERLAP_LIMIT, matters
-from qvqa.method.growth import Screening, free_directions
-from qvqa.method.penalties import overlap_penalty, raise_penalty, raise_spin_penalty
+from qvqa.method.convergence import OVERLAP_LIMIT, matters, mixing_error
+from qvqa.method.growth import free_directions
+from qvqa.method.penalties import raise_penalty, raise_spin_penalty
 from qvqa.method.plan import Plan
 from qvqa.method.priors import prior_of
+from qvqa.method.screening import next_layer
 from qvqa.method.search import Phase, Search, Stage, WorkingState, beyond_noise, key_of
 from qvqa.method.workbench import Workbench
 from qvqa.variational.queries import Estimate
@@ -19,7 +20,8 @@ _LOST_SPIN = 1.0  # a state so far off in <S^2> starts again from its reference
 _LOST = 0.5  # likewise, for a squared overlap
 _REFINING_RADIUS = 0.3  # of the first radius, for states that have been optimised before
 _WARM_RADIUS = 0.1  # likewise, for angles from an earlier result
-_CLOSE = 0.1  # hartree; a state's tolerance shrinks with its distance to the next one below this
+_MIXING = 3.0  # times the tolerance; two states that are mixed by more are optimised further
+_TIGHTENING = 0.2
 _STRICTEST = 0.03
 _MAX_STEPS = 2000
 _REDUNDANCY = 8  # a layer may add one spare angle, and another for every so many that the state has
@@ -70,7 +72,11 @@ def _optimise(bench: Workbench, moving: list[WorkingState]) -> None:
     plan, search, noisy = bench.plan, bench.search, bench.plan.backend.noisy
     activity = ", ".join(f"{plan.name(state.guess.sector)} layer {state.layers}" for state in moving)
     tolerances = {state.label: search.tolerance * state.strictness for state in moving}
-    priors = {} if noisy else {state.label: prior_of(plan, state) for state in moving}
+    priors = (
+        {}
+        if noisy or plan.method.optimizer == "gradient"
+        else {state.label: prior_of(plan, state) for state in moving}
+    )
     before = [state.energy for state in moving]
     # Screening follows, and would show a stop that came too early.
     outcome = bench.optimise(
@@ -151,31 +157,30 @@ def _reorder(search: Search, states: list[WorkingState]) -> None:
 
 def _tighten(plan: Plan, search: Search, states: list[WorkingState]) -> None:
     """Between close states lies a long, flat valley, where a small gain per step hides a large total."""
-    for lower, upper in pairwise(states):
-        strictness = max(abs(upper.energy.value - lower.energy.value) / _CLOSE, _STRICTEST)
-        if upper.phase.is_optimised and strictness < 0.5 * lower.strictness and matters(plan, search, lower):
-            lower.strictness, lower.phase = strictness, Phase.RETRY
+    for lower, upper in combinations(states, 2):
+        is_mixed = (
+            upper.phase.is_optimised and mixing_error(search, lower, upper) > _MIXING * search.tolerance
+        )
+        if (
+            is_mixed
+            and lower.phase.is_final
+            and lower.strictness > _STRICTEST
+            and matters(plan, search, lower)
+        ):
+            lower.strictness, lower.phase = lower.strictness * _TIGHTENING, Phase.RETRY
 
 
 def _screen(bench: Workbench, state: WorkingState) -> None:
     """Adds a layer, or makes the state final if none would gain the tolerance."""
     plan, search, name = bench.plan, bench.search, bench.plan.name(state.guess.sector)
-    tolerance, screening = (
-        search.tolerance * state.strictness,
-        Screening(plan.pool, state.guess, state, bench.meter),
-    )
-    if not (samples := shares.screening_samples(screening.queries, plan.count, bench.meter)):
+    tolerance = search.tolerance * state.strictness
+    if (layer := next_layer(plan, search, state, bench.meter)) is None:
         state.phase = Phase.FINAL
         state.doubt = (
             f"The budget {bench.meter.keys[1]} is too small to check whether the ansatz of a {name} state "
             "is deep enough."
         )
         return
-    below = [
-        (lower, overlap_penalty(plan, search, lower, state, frozen=True) / state.weight)
-        for lower in search.below(state)
-    ]
-    layer = screening.next_layer(below, tolerance, samples)
     state.phase, state.doubt, state.hidden, state.promised = Phase.FINAL, None, layer.hidden, layer.gain
     state.headroom = min(state.headroom, _HEADROOM * (layer.gain + tolerance) / state.strictness)
     if layer.gain < _WORTH_A_LAYER * tolerance:

@@ -75,7 +75,9 @@ def perturbed(
         deepest = _repulsion(residual, np.where(above, gaps, 0.0))
         # Under strong correlation the gaps are far smaller than the diagonal says, and the fall nears the
         # spread of the energy.
-        spread = (1 - _occupation_weights(determinants, root, system.n_orbitals)[1].max()) * np.linalg.norm(residual)
+        spread = (1 - _occupation_weights(determinants, root, system.n_orbitals)[1].max()) * np.linalg.norm(
+            residual
+        )
         floor = system.constant + energy - max(_FLOOR_SAFETY * deepest, float(spread))
         candidates.append(
             Candidate(sector, reference, estimate, fall + rise, floor, space[kept], first_order, model_size)

@@ -206,6 +206,13 @@ class Search:
     def pair(self, key: Key) -> Pair:
         return self.states[key[1]].pairs.get(key[0], Pair())
 
+    def coupling(self, lower: WorkingState, upper: WorkingState) -> float:
+        """|<lower|H|upper>|, with no circuit: at its minimum the upper state's overlap is this / (penalty - gap)."""
+        pair, gap = self.pair(key_of(lower, upper)), abs(upper.energy.value - lower.energy.value)
+        return math.sqrt(abs(pair.overlap.value if pair.overlap else 0.0)) * abs(
+            pair.penalty / upper.weight - gap
+        )
+
     def set_pair(self, key: Key, pair: Pair) -> None:
         self.states[key[1]].pairs = self.states[key[1]].pairs | {key[0]: pair}
 
@@ -220,5 +227,5 @@ def pairs_among(states: Iterable[WorkingState]) -> list[Key]:
 
 
 def beyond_noise(estimate: Estimate, expected: float = 0.0) -> float:
-    """How far an estimate is from the expected value, less three standard errors and a device's bias."""
-    return max(abs(estimate.value - expected) - 3 * estimate.std - estimate.bias, 0.0)
+    """How far an estimate is from the expected value, less three times its standard error and its bias."""
+    return max(abs(estimate.value - expected) - 3 * (estimate.std + estimate.bias), 0.0)

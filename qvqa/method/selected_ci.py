@@ -26,11 +26,14 @@ def selected_ci(system: System, sector: Sector, rows: Integers, n_roots: int) ->
     """Determinants, orthonormal roots over them as columns, and the most CSFs that were mixed for one."""
     size = min(MODEL_SIZE, max(csfs.count_csfs(rows, sector.multiplicity) // 2, 1))
     determinants, basis, matrix, open_shells = _listed(system, sector, rows, n_roots)
-    deflated, roots = matrix.copy(), []
+    deflated, lowest = matrix.copy(), _heaviest(np.diag(matrix).max() + 1 - np.diag(matrix), size)
+    roots: list[Floats] = []
     for _ in range(min(n_roots, len(matrix))):
         energies = np.diag(deflated).round(9)
-        seeds = {int(energies.argmin()), int(np.lexsort((energies, energies > np.diag(matrix) + 0.5 * _DEFLATION, open_shells))[0])}
-        _, root = min((_grown(deflated, seed, size) for seed in sorted(seeds)), key=lambda found: round(found[0], 9))
+        is_taken = energies > np.diag(matrix) + 0.5 * _DEFLATION
+        most_paired = np.lexsort((energies, open_shells, is_taken))[:1]
+        seeds = [lowest, most_paired, np.array([energies.argmin()]), *map(np.flatnonzero, roots[-1:])]
+        _, root = min((_grown(deflated, seed, size) for seed in seeds), key=lambda found: round(found[0], 9))
         roots.append(root)
         deflated += _DEFLATION * np.outer(root, root)
     roots.sort(key=lambda root: round(float(root @ matrix @ root), 9))
@@ -39,7 +42,9 @@ def selected_ci(system: System, sector: Sector, rows: Integers, n_roots: int) ->
     return determinants[used], vectors[used], size
 
 
-def _listed(system: System, sector: Sector, rows: Integers, n_roots: int) -> tuple[Integers, Floats, Floats, Integers]:
+def _listed(
+    system: System, sector: Sector, rows: Integers, n_roots: int
+) -> tuple[Integers, Floats, Floats, Integers]:
     """The determinants and CSFs of the lowest occupations, H between the CSFs, and their open shells."""
     n_open = (rows == 1).sum(axis=1)
     first = np.flatnonzero(n_open == n_open.min())[:_PAIRED_OCCUPATIONS].tolist()
@@ -49,7 +54,10 @@ def _listed(system: System, sector: Sector, rows: Integers, n_roots: int) -> tup
             break
         parts.append((*csfs.csfs_of(rows[row], system, sector), n_open[row]))
         n_determinants, n_csfs = n_determinants + len(parts[-1][0]), n_csfs + parts[-1][1].shape[1]
-    determinants, basis = np.concatenate([part[0] for part in parts]), linalg.block_diag(*(part[1] for part in parts))
+    determinants, basis = (
+        np.concatenate([part[0] for part in parts]),
+        linalg.block_diag(*(part[1] for part in parts)),
+    )
     matrix = basis.T @ (operators.hamiltonian(determinants, determinants, system) @ basis)
     # Within one occupation, H itself chooses how the spins couple.
     sizes = [part[1].shape[1] for part in parts]
@@ -58,19 +66,20 @@ def _listed(system: System, sector: Sector, rows: Integers, n_roots: int) -> tup
     return determinants, basis @ turn, turn.T @ matrix @ turn, np.repeat([part[2] for part in parts], sizes)
 
 
-def _grown(matrix: Floats, seed: int, size: int) -> tuple[float, Floats]:
+def _grown(matrix: Floats, chosen: Integers, size: int) -> tuple[float, Floats]:
     """The lowest root found on `size` CSFs, by swapping in those of the largest first-order weight."""
-    diagonal, chosen, best = np.diag(matrix), np.array([seed]), (np.inf, np.empty(0))
-    for round_ in range(_ROUNDS):
+    diagonal, best = np.diag(matrix), (np.inf, np.empty(0))
+    for _ in range(_ROUNDS):
         energies, vectors = np.linalg.eigh(matrix[np.ix_(chosen, chosen)])
         root = np.zeros(len(matrix))
         root[chosen] = vectors[:, 0]
-        if energies[0] < best[0] - _TIE:
-            best = float(energies[0]), root
+        if energies[0] > best[0] - _TIE:
+            break
+        best = float(energies[0]), root
         coupling = matrix[:, chosen] @ vectors[:, 0]
         weights = np.tan(0.5 * np.arctan2(2 * abs(coupling), abs(diagonal - energies[0])))
         weights[chosen] = abs(vectors[:, 0])
-        chosen = _heaviest(weights, min(size, 4 * 2**round_))
+        chosen = _heaviest(weights, min(size, 2 * len(chosen) + 2))
     return best
 
 

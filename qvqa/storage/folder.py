@@ -48,7 +48,7 @@ _MAY_CHANGE = {
     },
 }
 # A single run can also go on from its stored search under other values of these.
-_ADJUSTABLE = ("method.tolerance", "method.optimizer", "method.density_matrices")
+ADJUSTABLE = ("method.tolerance", "method.optimizer", "method.density_matrices", "method.correction")
 
 
 @contextmanager
@@ -86,7 +86,7 @@ def open_folder(
             raise InputError(
                 f"{folder}: holds an earlier run. Resume it (--resume), or choose another folder."
             )
-        check_manifest(folder, config, primitives, _ADJUSTABLE)
+        check_manifest(folder, config, primitives, ADJUSTABLE)
         system = load_system(folder / _INTEGRALS)
         if config.molecule is None and not _has_same_integrals(system, build()):
             raise InputError(

@@ -1,0 +1,179 @@
+"""Pool screening, as in ADAPT-VQE: which generators would lower a state if they were applied to it last."""
+
+import numpy as np
+
+from qvqa.arrays import Floats, Integers
+from qvqa.budget import shares
+from qvqa.budget.meter import Meter
+from qvqa.fermions.pools import extended
+from qvqa.method.analytic_screening import analytic_layer
+from qvqa.method.growth import FLATTEST, Layer, distinct, novel, scales_for
+from qvqa.method.penalties import overlap_penalty
+from qvqa.method.plan import Plan
+from qvqa.method.priors import guessed_hessian, pool_rows
+from qvqa.method.search import Search, WorkingState, key_of
+from qvqa.variational.circuit import Trial
+from qvqa.variational.queries import Estimate, Expectation, Overlap, Query
+
+_MOST_SCREENED = 1000
+_LEAST_SCREENED = 40  # whatever their activity, since the first-order wavefunction can be poor
+_MIN_ACTIVITY = 1e-3  # a generator that moves less of the state than this is not screened
+_SLOPE_STEP, _NOISY_STEP = 1e-5, 0.4  # radians
+_LONGEST_STEP = 0.7  # radians over which a parabola is trusted
+_RIDGE = 2e-3  # hartree per squared radian; the model may not buy a gain with a huge angle
+_DISTRUST = 0.02  # of an old angle's curvature: it acts inside the circuit, and the model has it at the end
+_COUPLED = 0.05  # hartree; a squared coupling below this times the tolerance is worth too little to matter
+_LEAST_GAIN = 0.005  # of the tolerance, or of the best generator's gain
+_LAYER_LIMIT = 120  # new angles at a time, or half as many as there are
+
+
+def next_layer(plan: Plan, search: Search, state: WorkingState, meter: Meter) -> Layer | None:
+    """The generators that promise a gain, or None if the budget cannot pay for screening."""
+    tolerance = search.tolerance * state.strictness
+    below = {
+        lower: overlap_penalty(plan, search, lower, state, frozen=True) / state.weight
+        for lower in search.below(state)
+    }
+    if plan.method.optimizer == "gradient":
+        return analytic_layer(plan.pool, state, [*below.items()], tolerance, meter)
+    rows = _worth_screening(plan, state)
+    if plan.backend.noisy:
+        return _by_parabolas(plan, state, meter, rows, below, tolerance)
+    slopes = own = _slopes(plan, state, meter, rows, None)
+    for lower, penalty in below.items():
+        # An overlap's slope only cancels the energy's pull towards that state, which is known to be this weak.
+        if search.coupling(lower, state) ** 2 > _COUPLED * tolerance:
+            slopes = slopes + penalty * _slopes(plan, state, meter, rows, lower)
+    return _by_slopes(plan, state, rows, slopes, own, tolerance)
+
+
+def _worth_screening(plan: Plan, state: WorkingState) -> Integers:
+    pool, guess = plan.pool, state.guess
+    activities = pool.activities(guess.determinants, guess.amplitudes).round(9)
+    # The first-order wavefunction lists nearby determinants even where it gives them no weight.
+    acts = pool.activities(guess.determinants, np.ones(len(guess.amplitudes))) > 0
+    order = np.argsort(-activities, kind="stable")[:_MOST_SCREENED]
+    order = order[acts[order]][: max(np.count_nonzero(activities > _MIN_ACTIVITY), _LEAST_SCREENED)]
+    return distinct(pool.tangents(guess.determinants, guess.amplitudes)[0], order)
+
+
+def _queries(
+    plan: Plan, state: WorkingState, rows: Integers, steps: tuple[float, ...], lower: WorkingState | None
+) -> list[Query]:
+    """The state's observable, or its overlap with `lower`: as it is, then with each generator at each step."""
+    trials = [state.trial] if len(rows) else []
+    for row in rows:
+        longer = extended(state.ansatz, [plan.pool.generators[row]])
+        trials += [Trial(longer, np.append(state.angles, step)) for step in steps]
+    return [
+        Overlap(lower.trial, trial) if lower else Expectation(trial, state.observable) for trial in trials
+    ]
+
+
+def _rises(
+    queries: list[Query], state: WorkingState, lower: WorkingState | None, meter: Meter, samples: int = 1
+) -> tuple[Floats, Floats]:
+    """How far each query lies above the first, and its variance."""
+    name = key_of(lower, state) if lower else (state.label,)
+    asked = [query._replace(samples=samples) for query in queries]
+    found = np.reshape(meter.measure([name] * len(asked), asked), (-1, len(Estimate._fields)))
+    return found[1:, 0] - found[:1, 0], found[1:, 1] ** 2
+
+
+def _slopes(
+    plan: Plan, state: WorkingState, meter: Meter, rows: Integers, lower: WorkingState | None
+) -> Floats:
+    return _rises(_queries(plan, state, rows, (_SLOPE_STEP,), lower), state, lower, meter)[0] / _SLOPE_STEP
+
+
+def _by_slopes(
+    plan: Plan, state: WorkingState, rows: Integers, slopes: Floats, own: Floats, tolerance: float
+) -> Layer:
+    """Takes generators one by one, by what each gains once the old angles and those taken have adjusted.
+
+    A generator may gain little alone, and much together with one that undoes its side effects. So the gains
+    come from a quadratic model in all angles, with the measured slopes and the classical start's curvature.
+    """
+    old = pool_rows(plan, state)
+    old = np.empty(0, dtype=np.int64) if old is None else old
+    hessian = guessed_hessian(
+        plan, state, np.append(old, rows), state.guess.determinants, state.guess.amplitudes
+    )
+    alone = np.diag(hessian)[len(old) :].copy()
+    hessian += np.diag(_RIDGE + _DISTRUST * np.diag(hessian))
+    old_part, new_part = slice(len(old)), slice(len(old), None)
+    cross = hessian[old_part, new_part]
+    hessian = hessian[new_part, new_part] - cross.T @ np.linalg.solve(hessian[old_part, old_part], cross)
+    slopes, curvatures, chosen, gains = slopes.copy(), np.diag(hessian).copy(), [], []
+    factor = np.zeros((min(max(_LAYER_LIMIT, len(old) // 2), len(rows)), len(rows)))  # pivoted Cholesky
+    for step, column in enumerate(factor):
+        promises = (slopes**2 / (2 * curvatures)).round(14)
+        if promises[best := int(promises.argmax())] <= _LEAST_GAIN * max([tolerance, *gains[:1]]):
+            break
+        chosen.append(best)
+        gains.append(promises[best])
+        column[:] = (hessian[best] - factor[:step, best] @ factor[:step]) / np.sqrt(curvatures[best])
+        slopes -= column * slopes[best] / np.sqrt(curvatures[best])
+        curvatures -= column**2
+        curvatures[best] = np.inf
+    generators = [plan.pool.generators[row] for row in rows[chosen]]
+    return Layer(
+        generators,
+        scales_for(alone[chosen]),
+        float(sum(gains)),
+        0.0,
+        (own[chosen], np.full(len(chosen), np.nan)),
+    )
+
+
+def _by_parabolas(
+    plan: Plan,
+    state: WorkingState,
+    meter: Meter,
+    rows: Integers,
+    below: dict[WorkingState, float],
+    tolerance: float,
+) -> Layer | None:
+    """With shots: each generator is measured a long step to either side, where its effect stands out."""
+    steps = (_NOISY_STEP, -_NOISY_STEP)
+    queries = _queries(plan, state, rows, steps, None)
+    if not (samples := shares.screening_samples(queries, plan.count, meter)):
+        return None
+    rises, variances = (part.reshape(-1, 2) for part in _rises(queries, state, None, meter, samples))
+    bends = np.maximum(rises.sum(axis=1), FLATTEST * _NOISY_STEP**2)
+    hidden = float((_noise(variances) ** 2 / (8 * bends)).max(initial=0.0))
+    # The penalties are at their minimum and can only lessen a gain, so hopeless generators need no overlaps.
+    hopeful = _gains(rises, variances) > 0.002 * tolerance
+    rows, rises, variances = rows[hopeful], rises[hopeful], variances[hopeful]
+    for lower, penalty in below.items():
+        extra, spread = _rises(_queries(plan, state, rows, steps, lower), state, lower, meter, samples)
+        rises += penalty * extra.reshape(-1, 2)
+        variances += penalty**2 * spread.reshape(-1, 2)
+    gains = _gains(rises, variances)
+    order = np.argsort(-gains.round(12), kind="stable")
+    order = order[gains[order] > 0.01 * gains.max(initial=tolerance)]
+    tangents, _ = plan.pool.tangents(state.guess.determinants, state.guess.amplitudes)
+    chosen = novel(tangents[rows], order)
+    curvatures = rises[chosen].sum(axis=1) / _NOISY_STEP**2
+    return Layer(
+        [plan.pool.generators[row] for row in rows[chosen]],
+        scales_for(curvatures),
+        float(gains[chosen].sum()),
+        hidden,
+    )
+
+
+def _gains(rises: Floats, variances: Floats) -> Floats:
+    """The depth of each parabola, counting only what stands out from the noise."""
+    noise = _noise(variances)
+    slopes = np.maximum(abs(rises[:, 0] - rises[:, 1]) - noise, 0.0) / (2 * _NOISY_STEP)
+    curvatures = (rises.sum(axis=1) + 2 * noise) / _NOISY_STEP**2
+    steps = np.where(
+        curvatures > 0, np.minimum(slopes / np.maximum(curvatures, 1e-12), _LONGEST_STEP), _LONGEST_STEP
+    )
+    return np.asarray(slopes * steps - 0.5 * curvatures * steps**2)
+
+
+def _noise(variances: Floats) -> Floats:
+    """Three standard errors of the sum or the difference of each pair of measurements."""
+    return np.asarray(3 * np.sqrt(variances.sum(axis=1)))
