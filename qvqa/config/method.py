@@ -1,8 +1,8 @@
 """The [method] section. A key left at None takes its value from the preset."""
 
-from typing import Literal
+from typing import Any, Literal
 
-from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt
+from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt, model_validator
 
 from qvqa.config.section import Section
 
@@ -34,3 +34,10 @@ class MethodConfig(Section):
     radius: PositiveFloat | None = None
     density_matrices: int = Field(default=0, ge=0, le=2)
     correction: Literal["nevpt2"] | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _allow_more_layers(cls, keys: Any) -> Any:
+        """A qubit ansatz grows by smaller ones."""
+        is_qubit = isinstance(keys, dict) and keys.get("ansatz") == "qubit"
+        return {"max_layers": 100, **keys} if is_qubit else keys

@@ -4,7 +4,7 @@ import math
 from itertools import combinations
 
 from qvqa.budget import shares
-from qvqa.method import selection
+from qvqa.method import insertion, pruning, selection
 from qvqa.method.convergence import OVERLAP_LIMIT, matters, mixing_error
 from qvqa.method.growth import free_directions
 from qvqa.method.penalties import raise_penalty, raise_spin_penalty
@@ -30,18 +30,21 @@ _HEADROOM = 20  # times the gain of one more layer: what all further ones might 
 
 
 def grow(bench: Workbench) -> Stage:
-    """Screens one state, or optimises those that are due, or takes up spare states."""
+    """Screens one state, or optimises those that are due, or takes up spare states, or prunes one."""
     plan, search = bench.plan, bench.search
     relevant = [state for state in search.states if matters(plan, search, state)]
     if search.step >= _MAX_STEPS:
         search.doubts.append("The search for the lowest states did not come to rest.")
     elif state := next((state for state in relevant if state.phase is Phase.SCREEN), None):
-        _screen(bench, state)
+        if not plan.inserts:
+            _screen(bench, state)
+        elif not insertion.grow(bench, state):
+            _enforce(plan, search, state)
         return Stage.GROW
     elif moving := _due(plan, search, relevant):
         _optimise(bench, moving)
         return Stage.GROW
-    elif _take_up_spares(bench):
+    elif _take_up_spares(bench) or pruning.prune(bench):
         return Stage.GROW
     return Stage.RANK if plan.backend.noisy else Stage.MEASURE
 
@@ -72,11 +75,10 @@ def _optimise(bench: Workbench, moving: list[WorkingState]) -> None:
     plan, search, noisy = bench.plan, bench.search, bench.plan.backend.noisy
     activity = ", ".join(f"{plan.name(state.guess.sector)} layer {state.layers}" for state in moving)
     tolerances = {state.label: search.tolerance * state.strictness for state in moving}
-    priors = (
-        {}
-        if noisy or plan.method.optimizer == "gradient"
-        else {state.label: prior_of(plan, state) for state in moving}
-    )
+    if plan.inserts:
+        tolerances = {state.label: insertion.stage_tolerance(search, state) for state in moving}
+    needs_priors = not noisy and plan.method.optimizer != "gradient"
+    priors = {state.label: prior_of(plan, state) for state in moving} if needs_priors else {}
     before = [state.energy for state in moving]
     # Screening follows, and would show a stop that came too early.
     outcome = bench.optimise(
@@ -117,7 +119,8 @@ def _review(plan: Plan, search: Search, state: WorkingState, earlier: Estimate) 
     has_stood_still = abs(fall) < search.tolerance * state.strictness + noise
     # An ansatz that sufficed at the last geometry, and has an angle for every direction, still does.
     is_complete = state.phase is Phase.PROVEN and _missing_angles(plan, state) <= 0
-    if is_complete or (has_stood_still and state.phase in (Phase.GROWN, Phase.DISTURBED, Phase.FINAL)):
+    is_settled = has_stood_still and state.phase in (Phase.GROWN, Phase.DISTURBED, Phase.FINAL)
+    if (is_complete or is_settled) and not plan.inserts:
         state.phase, state.headroom = Phase.FINAL, 0.5 * _HEADROOM * search.tolerance
     else:
         state.phase = Phase.SCREEN

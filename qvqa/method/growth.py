@@ -31,6 +31,8 @@ class Layer(NamedTuple):
 
 def first_layer(plan: Plan, candidate: Candidate) -> Layer:
     """The singles and doubles out of the reference's determinants that matter to first order."""
+    if plan.inserts:  # every generator must earn its gates in a screening
+        return Layer([], np.empty(0))
     system, pool, tolerance = plan.system, plan.pool, plan.method.tolerance
     determinants, coefficients = split_terms(candidate.reference)
     tangents, reached = pool.tangents(determinants, coefficients)

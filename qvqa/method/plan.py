@@ -9,6 +9,7 @@ import numpy as np
 from qvqa.budget.limits import Tariff
 from qvqa.config import Config
 from qvqa.config.method import MethodConfig
+from qvqa.fermions.ansatz import Ansatz
 from qvqa.fermions.csfs import Sector
 from qvqa.fermions.pools import Pool
 from qvqa.fermions.system import System
@@ -50,7 +51,16 @@ class Plan:
 
     @cached_property
     def pool(self) -> Pool:
-        return Pool(self.system, self.spin_flip)
+        return Pool(self.system, self.spin_flip, self.method.ansatz == "uccsd")
+
+    @property
+    def inserts(self) -> bool:
+        """Whether circuits grow a few generators at a time, at any place. Shots could not pay for that."""
+        return self.method.ansatz == "qubit" and not self.backend.noisy and self.method.repetitions is None
+
+    def bare(self, candidate: Candidate) -> Ansatz:
+        """The candidate's reference, to which the pool's generators can be added."""
+        return Ansatz(self.system.n_orbitals, candidate.reference, fermionic=self.method.ansatz == "uccsd")
 
     @cached_property
     def candidates(self) -> list[Candidate]:

@@ -18,7 +18,7 @@ def with_preset(config: Config, backend: Backend) -> Config:
 def _auto(config: Config, backend: Backend) -> dict[str, Any]:
     return {
         "spatial_symmetry": True,
-        "spin_symmetry": True,
+        "spin_symmetry": config.method.ansatz == "uccsd",
         "spare_margin": 0.01,
         "schedule": "sequential" if config.method.weights is None else "joint",
         "start": "zero",
@@ -69,6 +69,12 @@ def _check(config: Config, backend: Backend) -> None:
         )
     if method.schedule == "sequential" and (method.preset == "paper" or method.weights is not None):
         raise InputError('method.schedule = "sequential" needs preset = "auto" and no method.weights')
+    if method.ansatz == "qubit" and method.preset == "paper":
+        raise InputError('method.ansatz = "qubit" needs preset = "auto": the paper\'s circuits are UCCSD')
+    if method.ansatz == "qubit" and method.spin_symmetry:
+        raise InputError(
+            'method.spin_symmetry needs ansatz = "uccsd": qubit excitations do not keep the spin'
+        )
     if method.preset == "paper":
         for key in ("spatial_symmetry", "spin_symmetry", "spare_margin"):
             if getattr(method, key):

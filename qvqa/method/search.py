@@ -48,6 +48,7 @@ class Phase(StrEnum):
     RETRY = "retry"  # its penalties or its tolerance have changed
     SCREEN = "screen"  # it is optimised, and the pool must be screened for a further layer
     FINAL = "final"
+    PRUNED = "pruned"  # it is final, and has lost the angles that did little
     POLISHED = "polished"
 
     @property
@@ -56,7 +57,7 @@ class Phase(StrEnum):
 
     @property
     def is_final(self) -> bool:
-        return self in (Phase.FINAL, Phase.POLISHED)
+        return self in (Phase.FINAL, Phase.PRUNED, Phase.POLISHED)
 
 
 class Settings(NamedTuple):

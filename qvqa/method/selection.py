@@ -55,7 +55,7 @@ def suspects(plan: Plan, search: Search) -> list[Candidate]:
 
 def take_up(plan: Plan, search: Search, candidate: Candidate) -> WorkingState:
     """Adds the candidate to the search, from the earlier state that is most like it if there is one."""
-    empty = Ansatz(plan.system.n_orbitals, candidate.reference)
+    empty = plan.bare(candidate)
     state = WorkingState(len(search.states), empty, np.empty(0), np.empty(0), candidate)
     state.observable = spin_penalised(plan, spin_penalty(plan, candidate), candidate.sector.multiplicity)
     # Not the most alike: where two states mix evenly, that could hand each the other's circuit.
@@ -63,6 +63,7 @@ def take_up(plan: Plan, search: Search, candidate: Candidate) -> WorkingState:
         start
         for start in search.starts
         if start.symmetry == plan.name(candidate.sector)
+        and start.ansatz.fermionic == empty.fermionic
         and _likeness(start.ansatz.reference, candidate) > _LEAST_LIKENESS
     )
     if (start := next(alike, None)) is None:
@@ -78,7 +79,7 @@ def restart(plan: Plan, state: WorkingState) -> None:
     """Puts the state at its reference, with its first layer."""
     layer = first_layer(plan, state.guess)
     state.layers = plan.method.repetitions or 1
-    bare = Ansatz(plan.system.n_orbitals, state.guess.reference)
+    bare = plan.bare(state.guess)
     state.ansatz, state.scales = (
         extended(bare, layer.generators * state.layers),
         np.tile(layer.scales, state.layers),
