@@ -16,6 +16,7 @@ from qvqa.method.plan import Plan
 _LAYER_LIMIT = 80  # new angles at a time
 _MIN_NOVELTY = 0.2  # the share of a tangent that the layer so far must leave unexplained
 _SAME = 0.999  # the squared cosine above which two tangents count as one
+_LONGEST_STEP = 0.7  # radians over which a parabola is trusted
 _SCALES = (0.5, 4.0)
 _UNSCREENED = 0.5  # angles added without screening, for each that a state has
 FLATTEST = 0.2  # hartree per squared radian; the least curvature assumed where noise hides it
@@ -88,17 +89,31 @@ def distinct(tangents: sparse.csr_array, order: Integers) -> Integers:
     return np.asarray(order[~repeats])
 
 
-def novel(tangents: sparse.csr_array, order: Integers) -> Integers:
-    """Takes generators in that order, skipping any that would do what the earlier ones already do."""
-    order = order[: 5 * _LAYER_LIMIT]
-    rows = tangents[order]
+def novel(tangents: sparse.csr_array, order: Integers, room: int = _LAYER_LIMIT) -> Integers:
+    """Takes generators in that order, skipping any that would do what the earlier ones already do.
+
+    This is a Cholesky factorisation of the tangents' overlaps that leaves out the small pivots.
+    """
+    rows = tangents[order := order[: 5 * room]]
     gram = (rows @ rows.T).toarray()
-    lengths = np.diag(gram).copy()
+    unexplained, factor = np.diag(gram).copy(), np.zeros((min(room, len(order)), len(order)))
     chosen: list[int] = []
     for row in range(len(order)):
-        if lengths[row] < 1e-6:
-            chosen.append(row)  # the guess cannot tell what it does
-        elif gram[row, row] > _MIN_NOVELTY * lengths[row]:
+        if len(chosen) == room:
+            break
+        if gram[row, row] < 1e-6:
+            chosen.append(row)  # these terms cannot tell what it does
+        elif unexplained[row] > _MIN_NOVELTY * gram[row, row]:
+            earlier = factor[: len(chosen)]
+            factor[len(chosen)] = (gram[row] - earlier[:, row] @ earlier) / np.sqrt(unexplained[row])
+            unexplained -= factor[len(chosen)] ** 2
             chosen.append(row)
-            gram -= np.outer(gram[row], gram[row]) / gram[row, row]
-    return order[chosen[:_LAYER_LIMIT]]
+    return order[chosen]
+
+
+def parabola_depths(slopes: Floats, curvatures: Floats) -> Floats:
+    """How far each parabola falls within the longest step. At a saddle that needs no slope."""
+    steps = np.where(
+        curvatures > 0, np.minimum(slopes / np.maximum(curvatures, 1e-12), _LONGEST_STEP), _LONGEST_STEP
+    )
+    return np.asarray(slopes * steps - 0.5 * curvatures * steps**2)

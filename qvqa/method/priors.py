@@ -1,4 +1,4 @@
-"""What the classical start and screening say about a state's curvature, before the optimizer has measured it."""
+"""What the classical start and screening say about a state's curvature, before any is measured."""
 
 import numpy as np
 

@@ -7,7 +7,7 @@ from qvqa.budget import shares
 from qvqa.budget.meter import Meter
 from qvqa.fermions.pools import extended
 from qvqa.method.analytic_screening import analytic_layer
-from qvqa.method.growth import FLATTEST, Layer, distinct, novel, scales_for
+from qvqa.method.growth import FLATTEST, Layer, distinct, novel, parabola_depths, scales_for
 from qvqa.method.penalties import overlap_penalty
 from qvqa.method.plan import Plan
 from qvqa.method.priors import guessed_hessian, pool_rows
@@ -19,10 +19,9 @@ _MOST_SCREENED = 1000
 _LEAST_SCREENED = 40  # whatever their activity, since the first-order wavefunction can be poor
 _MIN_ACTIVITY = 1e-3  # a generator that moves less of the state than this is not screened
 _SLOPE_STEP, _NOISY_STEP = 1e-5, 0.4  # radians
-_LONGEST_STEP = 0.7  # radians over which a parabola is trusted
 _RIDGE = 2e-3  # hartree per squared radian; the model may not buy a gain with a huge angle
 _DISTRUST = 0.02  # of an old angle's curvature: it acts inside the circuit, and the model has it at the end
-_COUPLED = 0.05  # hartree; a squared coupling below this times the tolerance is worth too little to matter
+_COUPLED = 0.05  # hartree; a squared coupling below this times the tolerance hardly matters
 _LEAST_GAIN = 0.005  # of the tolerance, or of the best generator's gain
 _LAYER_LIMIT = 120  # new angles at a time, or half as many as there are
 
@@ -41,7 +40,7 @@ def next_layer(plan: Plan, search: Search, state: WorkingState, meter: Meter) ->
         return _by_parabolas(plan, state, meter, rows, below, tolerance)
     slopes = own = _slopes(plan, state, meter, rows, None)
     for lower, penalty in below.items():
-        # An overlap's slope only cancels the energy's pull towards that state, which is known to be this weak.
+        # An overlap's slope only cancels the energy's pull towards that state, which is the coupling.
         if search.coupling(lower, state) ** 2 > _COUPLED * tolerance:
             slopes = slopes + penalty * _slopes(plan, state, meter, rows, lower)
     return _by_slopes(plan, state, rows, slopes, own, tolerance)
@@ -168,10 +167,7 @@ def _gains(rises: Floats, variances: Floats) -> Floats:
     noise = _noise(variances)
     slopes = np.maximum(abs(rises[:, 0] - rises[:, 1]) - noise, 0.0) / (2 * _NOISY_STEP)
     curvatures = (rises.sum(axis=1) + 2 * noise) / _NOISY_STEP**2
-    steps = np.where(
-        curvatures > 0, np.minimum(slopes / np.maximum(curvatures, 1e-12), _LONGEST_STEP), _LONGEST_STEP
-    )
-    return np.asarray(slopes * steps - 0.5 * curvatures * steps**2)
+    return parabola_depths(slopes, curvatures)
 
 
 def _noise(variances: Floats) -> Floats:

@@ -208,7 +208,7 @@ class Search:
         return self.states[key[1]].pairs.get(key[0], Pair())
 
     def coupling(self, lower: WorkingState, upper: WorkingState) -> float:
-        """|<lower|H|upper>|, with no circuit: at its minimum the upper state's overlap is this / (penalty - gap)."""
+        """|<lower|H|upper>|, for free: at its minimum the upper state's overlap is this / (penalty - gap)."""
         pair, gap = self.pair(key_of(lower, upper)), abs(upper.energy.value - lower.energy.value)
         return math.sqrt(abs(pair.overlap.value if pair.overlap else 0.0)) * abs(
             pair.penalty / upper.weight - gap

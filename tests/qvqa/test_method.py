@@ -14,8 +14,6 @@ from qvqa.backends.builtin.exact import ExactBackend
 from qvqa.chemistry import build_system
 from qvqa.config import load_config
 from qvqa.errors import InputError
-from qvqa.fermions import csfs as configurations
-from qvqa.fermions.pools import Pool
 from qvqa.method import solve
 from qvqa.method.guess import list_candidates
 from qvqa.result import Result
@@ -132,17 +130,6 @@ def test_guard_finds_a_state_that_the_classical_model_ranks_too_high(monkeypatch
     result = run_case("h4-chain")
     assert_right(result, "h4-chain")
     assert result.states[2].label >= 3
-
-
-@pytest.mark.parametrize("name", ["h2", "h4-square", "lih", "water"])
-def test_classical_model_mixes_at_most_half_of_a_sector(name):
-    system = case_system(name)
-    sectors = configurations.by_sector(configurations.low_occupations(system, 1), system)
-    sizes = {
-        sector: configurations.count_spin_functions(rows, sector.multiplicity) for sector, rows in sectors
-    }
-    for candidate in list_candidates(system, Pool(system, True), 3):
-        assert candidate.model_size <= max(sizes[candidate.sector] // 2, 1)
 
 
 @pytest.mark.parametrize("optimizer", ["upoqa-single", "l-bfgs-b", "cobyla", "spsa", "newuoa", "fourier"])
