@@ -182,7 +182,7 @@ def test_an_earlier_scan_is_protected(tmp_path):
     with pytest.raises(InputError, match=r"states\.count"):
         scan(load_config(SHORT, ["states.count=2"]), out=tmp_path, resume=True)
     stored = tmp_path / "scan.json"
-    stored.write_text(json.dumps(json.loads(stored.read_text()) | {"format_version": 2}))
+    stored.write_text(json.dumps(json.loads(stored.read_text()) | {"format_version": 99}))
     with pytest.raises(InputError, match="Upgrade"):
         scan(SHORT, out=tmp_path, resume=True)
 
