@@ -59,6 +59,10 @@ class Options:
         _choice("noise_level", self.noise_level, (0, 1, 2))
         _choice("tr_shape", self.tr_shape, ("structured", "spherical"))
         _choice("algorithm", self.algorithm, ("default", "paper", "stencil"))
+        if self.algorithm == "stencil" and self.restarts:
+            raise ValueError('algorithm="stencil" has no restarts: drop noise_level and seek_global_minimum')
+        if self.algorithm != "stencil" and self.squares is not None:
+            raise ValueError('squares needs algorithm="stencil"')
 
     @property
     def restarts(self) -> bool:
@@ -82,6 +86,13 @@ class Options:
                 raise ValueError(f"{name} must be from {n + 2} to {most} for its {n} variables, got {value}")
             counts[i] = value if n else 1
         return counts
+
+    def square_flags(self, problem: Problem) -> list[bool]:
+        """Whether each element is the square of a smooth function."""
+        given = problem.per_element("squares", self.squares)
+        for i, flag in given.items():
+            _choice(f"squares of element {problem.keys[i]!r}", flag, (True, False))
+        return [bool(given.get(i)) for i in range(problem.q)]
 
     def frequency_table(self, problem: Problem) -> Floats | None:
         """A row of `frequencies` for each variable, padded with zeros."""

@@ -10,10 +10,11 @@ import numpy as np
 from scipy import sparse
 from scipy.optimize import OptimizeResult
 
+from upoqa.known import Known, Model, reported
 from upoqa.objective import Manager, Objective
 from upoqa.options import Options
 from upoqa.problem import Problem
-from upoqa.request import Floats
+from upoqa.request import Asking, Floats
 from upoqa.variables import Variables
 
 LARGEST_DENSE_HESSIAN = 500
@@ -68,6 +69,8 @@ class Progress:
         self.variables = Variables(problem, options.bounds, options.x_scale, options.radius_init)
         self.problem, self.options = self.variables.problem, options
         self.objective = Objective(self.variables, options)
+        self.known = Known(options.known, self.variables, self.objective)
+        self.squares = options.square_flags(problem)
         self.budgets = options.budgets(problem)
         self.frequencies = options.frequency_table(problem)
         if self.frequencies is not None:
@@ -86,6 +89,7 @@ class Progress:
         self.noisy = False  # whether any value came with a standard error
         self.fields: dict[str, Any] = {}  # further entries of the result
         self.derivatives: Callable[[], tuple[Floats, Any]] | None = None  # gradient and sparse Hessian at x
+        self.models: Callable[[], list[Model]] | None = None  # of every element
         self._wants_result = _wants_result(options.callback)
 
     @property
@@ -104,10 +108,17 @@ class Progress:
         self.x, self.funs = x.copy(), funs.copy()
         self._first = (self.funs, self.objective.extra(x))
 
+    def try_known_start(self) -> Asking[None]:
+        """Evaluate the best point of `known`, and move there if it is no worse than the start."""
+        if (x := self.known.start) is not None and (asked := self.problem.readers(x != self.x)).any():
+            funs = self.funs.copy()
+            funs[asked] = (yield self.problem.at(x, asked)).values
+            self.offer(x, funs)
+
     def rescale(self, factors: Floats) -> None:
         """Multiply the variables' scales by powers of two. A loop must then renew its models."""
         self.variables.rescale(factors)
-        self.x, self.derivatives = self.x / factors, None
+        self.x, self.derivatives, self.models = self.x / factors, None, None
 
     def offer(self, x: Floats, funs: Floats) -> None:
         """Keep a point at which every element is known, unless a better one is kept already."""
@@ -148,7 +159,10 @@ class Progress:
             jac, hess = jac * per_x, sparse.csr_array(hess * per_x * per_x[:, None])
             hess = hess.toarray() if self.problem.n <= LARGEST_DENSE_HESSIAN else hess
         status, success, message = self.status.value
-        return self._summary(jac=jac, hess=hess, status=status, success=success, message=message)
+        models = reported(None if self.models is None else self.models(), self.variables)
+        return self._summary(
+            jac=jac, hess=hess, models=models, status=status, success=success, message=message
+        )
 
     def _summary(self, **more: Any) -> OptimizeResult:
         return OptimizeResult(

@@ -15,6 +15,7 @@ from upoqa.problem import Problem
 from upoqa.regression.loop import run_regression
 from upoqa.request import Answers, Asking, Batch, Measurement, Request, read_value
 from upoqa.result import Progress, Status, Stop
+from upoqa.stencil.loop import run_stencil
 
 PILOT_SAMPLES = 6
 
@@ -128,7 +129,9 @@ def _run_exact(progress: Progress) -> Asking[Status]:
         yield problem.at(problem.around(progress.x, shifts))._replace(
             samples=np.full(problem.q, PILOT_SAMPLES)
         )
-    return (yield from run_interpolation(progress))
+    yield from progress.try_known_start()
+    run = run_stencil if progress.options.algorithm == "stencil" else run_interpolation
+    return (yield from run(progress))
 
 
 def _check_names(options: Mapping[str, Any]) -> None:

@@ -5,10 +5,11 @@ from functools import partial
 from typing import Any, cast
 
 import upoqa
+from qvqa.optimizers.carrying import first_models, last_models
 from qvqa.optimizers.stall import StalledError
 from qvqa.optimizers.task import NOISY_SLACK, Task
 from qvqa.variational.objective import Key, Objective
-from qvqa.variational.queries import Estimate
+from qvqa.variational.queries import Estimate, Overlap
 
 _UNLIMITED = 10**12  # the meter holds the budget
 _STOPPED_BY_CALLBACK = 4  # the result's status
@@ -26,7 +27,7 @@ def by_elements(objective: Objective, tasks: Sequence[Task]) -> bool:
             weights=task.block.weights,
             xforms=task.block.xforms,
             callback=partial(_report, task),
-            frequencies=_frequencies(task),
+            **({"frequencies": _frequencies(task)} if task.rounds is not None else _exact_options(task)),
             **_options(task),
         )
         for task in tasks
@@ -42,9 +43,12 @@ def by_elements(objective: Objective, tasks: Sequence[Task]) -> bool:
             for _, solver, requests in asked:
                 solver.tell([_told(next(estimates)) for _ in requests])
     finally:
-        for task, solver in zip(tasks, solvers, strict=True):
-            task.x = solver.result().x
-    return all(_converged(task, solver.result()) for task, solver in zip(tasks, solvers, strict=True))
+        results = [solver.result() for solver in solvers]
+        for task, result in zip(tasks, results, strict=True):
+            task.x = result.x
+            if task.rounds is None:
+                task.models = task.models | last_models(task, result.models, _real_overlaps(task))
+    return all(map(_converged, tasks, results))
 
 
 def as_one_element(task: Task) -> bool:
@@ -64,8 +68,29 @@ def _options(task: Task) -> dict[str, Any]:
         "radius_final": task.final_radius,
         "maxiter": _UNLIMITED,
         "maxfev": _UNLIMITED if task.rounds is None else task.rounds // task.samples,
-        "f_tolerance": None if task.rounds is None else 0.1 * task.tolerance,
+        "f_tolerance": task.tolerance
+        * (0.1 if task.rounds is not None else 0.01 if task.stop_on_stall else 1e-3),
         "seed": int(task.rng.integers(2**32)),
+    }
+
+
+def _exact_options(task: Task) -> dict[str, Any]:
+    """Without shots. Between real states, a squared overlap is modelled through its nearly linear root."""
+    real = _real_overlaps(task)
+    return {
+        "algorithm": "stencil",
+        "squares": dict.fromkeys(real - task.block.xforms.keys(), True),
+        "known": {key: model for key, model in first_models(task).items() if len(key) == 1 or key in real},
+    }
+
+
+def _real_overlaps(task: Task) -> set[Key]:
+    block = task.block
+    queries = {key: block.query(key, block.x0[coords]) for key, coords in block.coords.items()}
+    return {
+        key
+        for key, query in queries.items()
+        if isinstance(query, Overlap) and all(getattr(t.ansatz, "real", True) for t in (query.bra, query.ket))
     }
 
 
