@@ -1,12 +1,13 @@
 """Runs the chosen optimizer on each independent block of an objective."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 from qvqa.budget.meter import Cost, Meter
 from qvqa.config.method import Optimizer
 from qvqa.errors import BudgetSpentError
-from qvqa.optimizers import baselines, fourier, trust_region
+from qvqa.optimizers import baselines, fourier, gradient, trust_region
 from qvqa.optimizers.stall import StalledError
 from qvqa.optimizers.task import Task
 from qvqa.variational.objective import Objective
@@ -30,11 +31,14 @@ def minimise(optimizer: Optimizer, objective: Objective, tasks: Sequence[Task], 
     """Leaves each task at its best point, even when the meter's allowance runs out."""
     if optimizer == "upoqa":
         return _within_budget(trust_region.by_elements, objective, tasks)
+    one_block = (
+        partial(gradient.l_bfgs, meter=meter) if optimizer == "gradient" else _ONE_BLOCK_AT_A_TIME[optimizer]
+    )
     outcomes = [Outcome(True)]
     for position, task in enumerate(tasks):
         shots = Cost().shots if task.rounds is None else task.rounds * task.block.shots_per_round
         with meter.allowing(Cost(shots=shots, batches=meter.remaining.batches / (len(tasks) - position))):
-            outcomes.append(_within_budget(_ONE_BLOCK_AT_A_TIME[optimizer], task))
+            outcomes.append(_within_budget(one_block, task))
     return min(outcomes, key=lambda outcome: (outcome.converged, outcome.refusal is None))
 
 
