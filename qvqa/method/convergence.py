@@ -72,7 +72,8 @@ def cautions(plan: Plan, search: Search) -> Iterator[str]:
     if biased.bias > max(biased.std, search.tolerance):
         yield (
             f"The device's errors may shift the energies by about {1e3 * biased.bias:.1f} mHa, "
-            f"more than their error bars of {1e3 * biased.std:.1f} mHa."
+            f"more than their error bars of {1e3 * biased.std:.1f} mHa. "
+            "Use backend.resilience_level = 2, or shorter circuits."
         )
 
 

@@ -30,6 +30,9 @@ class SampledBackend:
     def shots(self, query: Query) -> int:
         return self._problem.readout(query).n_bases * self._shots * query.samples
 
+    def variance(self, query: Query) -> float:
+        return self._problem.readout(query).variance
+
     def measure(self, queries: Sequence[Query]) -> list[Estimate]:
         rng = self._ledger.begin_batch()
         return [self._sample(query, rng) for query in queries]
