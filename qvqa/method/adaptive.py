@@ -6,7 +6,7 @@ from itertools import combinations
 from qvqa.budget import shares
 from qvqa.method import insertion, pruning, selection
 from qvqa.method.convergence import OVERLAP_LIMIT, matters, mixing_error
-from qvqa.method.growth import free_directions
+from qvqa.method.growth import missing_angles
 from qvqa.method.penalties import raise_penalty, raise_spin_penalty
 from qvqa.method.plan import Plan
 from qvqa.method.priors import prior_of
@@ -118,7 +118,7 @@ def _review(plan: Plan, search: Search, state: WorkingState, earlier: Estimate) 
     fall, noise = earlier.value - state.energy.value, 2 * math.hypot(state.energy.std, earlier.std)
     has_stood_still = abs(fall) < search.tolerance * state.strictness + noise
     # An ansatz that sufficed at the last geometry, and has an angle for every direction, still does.
-    is_complete = state.phase is Phase.PROVEN and _missing_angles(plan, state) <= 0
+    is_complete = state.phase is Phase.PROVEN and missing_angles(plan, state) <= 0
     is_settled = has_stood_still and state.phase in (Phase.GROWN, Phase.DISTURBED, Phase.FINAL)
     if (is_complete or is_settled) and not plan.inserts:
         state.phase, state.headroom = Phase.FINAL, 0.5 * _HEADROOM * search.tolerance
@@ -190,7 +190,7 @@ def _screen(bench: Workbench, state: WorkingState) -> None:
         _enforce(plan, search, state)
     elif plan.method.repetitions is None and state.layers < plan.method.max_layers:
         # Angles beyond the free directions only widen the flat valleys.
-        room = max(_missing_angles(plan, state), 0) + 1 + state.ansatz.n_parameters // _REDUNDANCY
+        room = max(missing_angles(plan, state), 0) + 1 + state.ansatz.n_parameters // _REDUNDANCY
         state.extend(layer.generators[:room], layer.scales[:room])
         state.screened = layer.measured and (layer.measured[0][:room], layer.measured[1][:room])
         state.layers, state.phase = state.layers + 1, Phase.GROWN
@@ -200,10 +200,6 @@ def _screen(bench: Workbench, state: WorkingState) -> None:
             f"The ansatz of a {name} state is too shallow: one more layer would lower it by about "
             f"{1e3 * layer.gain:.2g} mHa. Raise method.{limit}."
         )
-
-
-def _missing_angles(plan: Plan, state: WorkingState) -> int:
-    return free_directions(plan.pool, state.guess) - state.ansatz.n_parameters
 
 
 def _first_headroom(state: WorkingState) -> float:

@@ -10,13 +10,15 @@ from qvqa.optimizers.task import NOISY_SLACK
 from qvqa.result import CHEMICAL_ACCURACY
 
 OVERLAP_LIMIT = 1e-3  # squared
+_AS_GOOD = 3  # tolerances; a spare state that cannot get further below a wanted one is no better
 _SPIN_LIMIT = 0.01
 
 
 def matters(plan: Plan, search: Search, state: WorkingState) -> bool:
     """Whether it is, or may yet become, one of the wanted states."""
     lowest_possible = state.energy.value - 2 * state.energy.std - state.headroom
-    return not state.is_measured or lowest_possible <= plan.cut(search.states, state.sector)
+    is_in_reach = lowest_possible <= plan.cut(search.states, state.sector) - _AS_GOOD * search.tolerance
+    return not state.is_measured or is_in_reach or state in plan.lowest(search.states)
 
 
 def contested(plan: Plan, search: Search, stds: float) -> list[WorkingState]:
@@ -35,16 +37,9 @@ def contested(plan: Plan, search: Search, stds: float) -> list[WorkingState]:
 
 
 def mixing_error(search: Search, lower: WorkingState, upper: WorkingState) -> float:
-    """What diagonalising H between two states would gain.
-
-    At its minimum the upper state keeps an overlap of <lower|H|upper> / (penalty - gap), so the overlap
-    measures a coupling that no circuit has to be run for.
-    """
-    pair, gap = search.pair(key_of(lower, upper)), abs(upper.energy.value - lower.energy.value)
-    coupling = math.sqrt(abs(pair.overlap.value if pair.overlap else 0.0)) * (
-        pair.penalty / upper.weight - gap
-    )
-    return math.hypot(gap / 2, coupling) - gap / 2
+    """What diagonalising H between two states would gain."""
+    gap = abs(upper.energy.value - lower.energy.value)
+    return math.hypot(gap / 2, search.coupling(lower, upper)) - gap / 2
 
 
 def doubts(plan: Plan, search: Search) -> list[str]:

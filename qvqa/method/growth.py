@@ -12,6 +12,7 @@ from qvqa.fermions.ansatz import Ansatz, split_terms
 from qvqa.fermions.pools import Generator, Pool
 from qvqa.method.guess import Candidate
 from qvqa.method.plan import Plan
+from qvqa.method.search import WorkingState
 
 _LAYER_LIMIT = 80  # new angles at a time
 _MIN_NOVELTY = 0.2  # the share of a tangent that the layer so far must leave unexplained
@@ -73,6 +74,10 @@ def free_directions(pool: Pool, candidate: Candidate) -> int:
     if min(tangents.shape) > 5 * _LAYER_LIMIT:
         return int(min(tangents.shape))
     return int(np.linalg.matrix_rank(tangents.toarray(), tol=1e-6)) if tangents.nnz else 0
+
+
+def missing_angles(plan: Plan, state: WorkingState) -> int:
+    return free_directions(plan.pool, state.guess) - state.ansatz.n_parameters
 
 
 def scales_for(curvatures: Floats) -> Floats:

@@ -7,7 +7,7 @@ from qvqa.budget import shares
 from qvqa.budget.meter import Meter
 from qvqa.fermions.pools import extended
 from qvqa.method.analytic_screening import analytic_layer
-from qvqa.method.growth import FLATTEST, Layer, distinct, novel, parabola_depths, scales_for
+from qvqa.method.growth import FLATTEST, Layer, distinct, missing_angles, novel, parabola_depths, scales_for
 from qvqa.method.penalties import overlap_penalty
 from qvqa.method.plan import Plan
 from qvqa.method.priors import guessed_hessian, pool_rows
@@ -40,7 +40,7 @@ def next_layer(plan: Plan, search: Search, state: WorkingState, meter: Meter) ->
         return _by_parabolas(plan, state, meter, rows, below, tolerance)
     slopes = own = _slopes(plan, state, meter, rows, None)
     for lower, penalty in below.items():
-        # An overlap's slope only cancels the energy's pull towards that state, which is the coupling.
+        # An overlap's slope only cancels the energy's pull towards that state, which is their coupling.
         if search.coupling(lower, state) ** 2 > _COUPLED * tolerance:
             slopes = slopes + penalty * _slopes(plan, state, meter, rows, lower)
     return _by_slopes(plan, state, rows, slopes, own, tolerance)
@@ -136,11 +136,16 @@ def _by_parabolas(
     """With shots: each generator is measured a long step to either side, where its effect stands out."""
     steps = (_NOISY_STEP, -_NOISY_STEP)
     queries = _queries(plan, state, rows, steps, None)
-    if not (samples := shares.screening_samples(queries, plan.count, meter)):
-        return None
+    # A state with an angle for every direction can hardly be too shallow, and gets only a spot check.
+    if is_complete := missing_angles(plan, state) <= 0:
+        samples = shares.samples_for(queries, shares.SPOT_CHECK / plan.count, meter)
+    else:
+        samples = shares.screening_samples(queries, plan.count, meter)
+    if not samples:
+        return Layer([], np.empty(0)) if is_complete else None
     rises, variances = (part.reshape(-1, 2) for part in _rises(queries, state, None, meter, samples))
     bends = np.maximum(rises.sum(axis=1), FLATTEST * _NOISY_STEP**2)
-    hidden = float((_noise(variances) ** 2 / (8 * bends)).max(initial=0.0))
+    hidden = 0.0 if is_complete else float((_noise(variances) ** 2 / (8 * bends)).max(initial=0.0))
     # The penalties are at their minimum and can only lessen a gain, so hopeless generators need no overlaps.
     hopeful = _gains(rises, variances) > 0.002 * tolerance
     rows, rises, variances = rows[hopeful], rises[hopeful], variances[hopeful]

@@ -13,6 +13,7 @@ from qvqa.fermions.ansatz import Ansatz, split_terms
 from qvqa.fermions.csfs import Sector
 from qvqa.fermions.occupations import parse_reference
 from qvqa.fermions.pools import extended
+from qvqa.method.completion import complete
 from qvqa.method.growth import cheaper_than_screening, first_layer
 from qvqa.method.guess import Candidate, perturbed
 from qvqa.method.penalties import spin_penalised, spin_penalty
@@ -89,6 +90,7 @@ def restart(plan: Plan, state: WorkingState) -> None:
     if plan.backend.noisy and plan.method.repetitions is None:
         more = cheaper_than_screening(plan.pool, state.ansatz)
         state.extend(more, np.ones(len(more)))
+        complete(plan, state)
 
 
 def starting_angles(plan: Plan, ansatz: Ansatz, rng: np.random.Generator) -> Floats:

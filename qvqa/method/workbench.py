@@ -24,7 +24,6 @@ Observer = Callable[[Progress, Search], None]
 
 _PERSISTENT_OVERLAP = 0.02  # squared, once the optimizer's resolution is down to `_SETTLED_RESOLUTION`
 _SETTLED_RESOLUTION = 0.02
-_CHECKS_SHARE = 0.1  # of an inspection's shots, for <S^2> and overlaps: they only have to pass a threshold
 _HISTORY_SPACING = 1.025  # the least ratio of evaluations between two entries
 
 
@@ -106,13 +105,8 @@ class Workbench:
     def inspect(self, states: Sequence[WorkingState], pairs: Sequence[Key], share: float) -> None:
         """Measures afresh, with this share of the remaining shots."""
         queries, meter = self.inspection(states, pairs), self.meter
-        checks = max(shares.samples_for([*queries.values()], _CHECKS_SHARE * share, meter), 1)
-        energies = [query for name, query in queries.items() if len(name) == 1]
-        spare = meter.cost([query for name, query in queries.items() if len(name) > 1]).shots * checks
-        samples = max(shares.samples_for(energies, share - spare / max(meter.remaining.shots, 1), meter), 1)
-        asked = [
-            query._replace(samples=samples if len(name) == 1 else checks) for name, query in queries.items()
-        ]
+        samples = shares.inspection_samples(queries, {(s.label,): s.energy for s in states}, share, meter)
+        asked = [query._replace(samples=samples[name]) for name, query in queries.items()]
         found = dict(zip(queries, meter.measure([*queries], asked), strict=True))
         for state in states:
             state.energy, state.s_squared = found[state.label,], found[state.label, "spin"]

@@ -156,6 +156,9 @@ class JournalledBackend:
     def shots(self, query: Query) -> int:
         return self._backend.shots(query)
 
+    def variance(self, query: Query) -> float:
+        return self._backend.variance(query)
+
     def measure(self, queries: Sequence[Query]) -> list[Estimate]:
         return self._journal().answer(self._backend, queries, self._paid)
 

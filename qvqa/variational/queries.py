@@ -67,4 +67,7 @@ class Backend(Protocol):
     def shots(self, query: Query) -> int:
         """The shots that the query will take, over all its measurement bases and samples; 0 if noiseless."""
 
+    def variance(self, query: Query) -> float:
+        """The variance to expect of one of the query's shots, before any is taken; 0 if noiseless."""
+
     def measure(self, queries: Sequence[Query]) -> list[Estimate]: ...

@@ -233,11 +233,3 @@ def test_labels_determinants_and_oscillator_strengths_match_pyscf():
     leading = result.states[0].leading_determinants
     assert [term.occupation for term in leading] == ["20", "02"]
     assert [abs(term.coefficient) for term in leading] == pytest.approx(abs(np.diag(roots[0])), abs=2e-3)
-
-
-@pytest.mark.parametrize(("max_shots", "warns"), [(10**8, True), (10**10, False)])
-def test_a_run_warns_where_shot_noise_blinds_its_probes(max_shots, warns):
-    config = load_config(
-        CASES / "h4-rectangle.toml", ["backend.shots=4096", f"backend.max_shots={max_shots}"]
-    )
-    assert any("could hide" in warning for warning in qvqa.run(config).warnings) == warns
