@@ -34,16 +34,22 @@ def l_bfgs_b(task: Task) -> bool:
         return totals[0], (totals[1:] - totals[0]) / step
 
     options = {"maxiter": _UNLIMITED, "maxfun": _UNLIMITED, "ftol": 0.0, "gtol": task.final_radius}
-    return bool(
-        optimize.minimize(value_and_gradient, task.x, method="L-BFGS-B", jac=True, options=options).success
+    result = optimize.minimize(
+        value_and_gradient,
+        task.x,
+        method="L-BFGS-B",
+        jac=True,
+        options=options,
+        callback=lambda _: task.check_stall(),
     )
+    return bool(result.success)
 
 
 def cobyla(task: Task) -> bool:
     task.share_samples(_COBYLA_POINTS)
     radius = task.radius if task.rounds is None else max(_COBYLA_RADIUS * task.radius, task.final_radius)
     options = {"rhobeg": radius, "tol": 0.1 * task.final_radius, "maxiter": _UNLIMITED}
-    return bool(optimize.minimize(task.total, task.x, method="COBYLA", options=options).success)
+    return bool(optimize.minimize(task.model_based_total, task.x, method="COBYLA", options=options).success)
 
 
 def newuoa(task: Task) -> bool:
@@ -59,7 +65,7 @@ def newuoa(task: Task) -> bool:
 
     def value(x: Floats, _gradient: Floats) -> float:
         try:
-            return task.total(x[:size])
+            return task.model_based_total(x[:size])
         except BaseException as error:  # it would not cross NLopt's C code intact
             failures.append(error)
             solver.force_stop()
@@ -98,6 +104,7 @@ def spsa(task: Task) -> bool:
         task.x = x if task.rounds is None else task.x + (x - task.x) * min(_SPSA_RECENCY / (step + 1), 1.0)
         if task.rounds is None and (step + 1) % horizon == 0:
             previous, last = last, task.total(x)
+            task.check_stall()
             if abs(previous - last) < 0.1 * task.tolerance:
                 return True
     return False

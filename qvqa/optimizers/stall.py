@@ -2,8 +2,8 @@
 
 from collections import deque
 
-_PATIENCE = 2  # evaluations for each angle: two gradients' worth
-_LEAST_PATIENCE = 40
+_PATIENCE = 1  # evaluations for each angle: one gradient's worth
+_LEAST_PATIENCE = 10
 _LEAST_GAIN = 0.05  # of the tolerance, over those evaluations
 
 

@@ -77,11 +77,17 @@ class Task:
             if totals[-1] < self._lowest:
                 self._lowest = totals[-1]
                 self.accept(point, values)
-        self.check_stall(self._lowest)
         return np.array(totals)
 
     def total(self, point: Floats) -> float:
         return float(self.totals([point])[0])
+
+    def model_based_total(self, point: Floats) -> float:
+        """`total`, for an optimizer whose first 2n + 1 points only build its model."""
+        total = self.total(point)
+        if max(self._asked.values()) > 2 * len(self.x) + 1:
+            self.check_stall()
+        return total
 
     def accept(self, point: Floats, values: Mapping[Key, float]) -> None:
         self.x = point.copy()
@@ -95,8 +101,9 @@ class Task:
             self.check_stall(self.block.combine(values))
         return raised
 
-    def check_stall(self, lowest: float) -> None:
-        """Raises StalledError once the lowest objective so far has stopped falling."""
+    def check_stall(self, lowest: float | None = None) -> None:
+        """After each iteration. Raises StalledError once the lowest objective so far has stopped falling."""
+        lowest = self._lowest if lowest is None else lowest
         is_wanted = self.stop_on_stall and self.rounds is None
         if is_wanted and self._stall.has_stalled(max(self._asked.values()), lowest):
             raise StalledError

@@ -57,6 +57,8 @@ def as_one_element(task: Task) -> bool:
     try:
         while not solver.done:
             solver.tell(task.totals([request.x for request in solver.ask()]).tolist())
+            if solver.result().nit:
+                task.check_stall()
     finally:
         task.x = solver.result().x
     return bool(solver.result().success)
