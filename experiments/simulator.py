@@ -1,6 +1,6 @@
-"""One energy on the built-in simulator, timed in CPU seconds beside Aer and ffsim.
+"""One energy on the built-in simulator, timed in CPU seconds beside Aer; and what a run's folder costs.
 
-python -m experiments.simulator [aer] [ffsim] [journal]
+python -m experiments.simulator [aer] [journal]
 """
 
 import argparse
@@ -95,38 +95,6 @@ def against_aer(molecule: str = "h4", batch: int = 40) -> dict[str, float]:
     return times
 
 
-def against_ffsim(atoms: int) -> None:
-    """ffsim exponentiates the whole cluster operator, so its state is not ours. Its H alone is timed too."""
-    import ffsim
-
-    chain = {"molecule": {"atoms": "; ".join(f"H 0 0 {k}" for k in range(atoms))}}
-    system, ansatz = paper_state(chain, "method.repetitions=1")
-    norb, nelec = system.n_orbitals, (system.n_alpha, system.n_beta)
-    molecular = ffsim.MolecularHamiltonian(system.one_body, system.two_body, system.constant)
-    hamiltonian, start = ffsim.linear_operator(molecular, norb, nelec), ffsim.hartree_fock_state(norb, nelec)
-    size = ffsim.UCCSDOpRestrictedReal.n_params(norb, nelec[0])
-
-    def energy(vector: np.ndarray) -> float:
-        return np.vdot(vector, hamiltonian @ vector).real
-
-    def uccsd(points: np.ndarray) -> None:
-        for x in points:
-            # Its time grows with the amplitudes, so they are as small as a converged state's.
-            cluster = ffsim.UCCSDOpRestrictedReal.from_parameters(x[:size] / 300, norb=norb, nocc=nelec[0])
-            energy(ffsim.apply_unitary(start, cluster, norb=norb, nelec=nelec))
-
-    point = np.random.default_rng(1).normal(size=ansatz.n_parameters)
-    ours = ExactBackend(system).vector(Trial(ansatz, point))
-    vector = ours.reshape(ffsim.dims(norb, nelec)[::-1]).T.astype(complex).ravel()
-    np.testing.assert_allclose(energy(vector), built_in(system, ansatz)([point]), atol=1e-9)
-    contenders = {
-        "built-in": (built_in(system, ansatz), 100),
-        "ffsim, its UCCSD state and energy": (uccsd, 2),
-        "ffsim, the energy of a given state": (lambda points: [energy(vector) for _ in points], 20),
-    }
-    print_race(f"H{atoms} chain, {ansatz.n_parameters} angles", race(contenders, ansatz.n_parameters))
-
-
 def journal_cost(evaluations: int = 50_000) -> None:
     overrides = ["method.preset=paper", f"method.max_evaluations={evaluations}"]
     config, times = load_config("h4", overrides), {False: [], True: []}
@@ -145,7 +113,6 @@ def journal_cost(evaluations: int = 50_000) -> None:
 def main(arguments: list[str] | None = None) -> None:
     studies = {
         "aer": against_aer,
-        "ffsim": lambda: [against_ffsim(n) for n in (6, 8)],
         "journal": journal_cost,
     }
     parser = argparse.ArgumentParser(description=__doc__)
