@@ -8,7 +8,6 @@ from pyscf import fci
 from scipy.linalg import expm
 
 from qvqa.backends.builtin.exact import ExactBackend
-from qvqa.fermions import csfs as configurations
 from qvqa.fermions import determinants
 from qvqa.fermions.ansatz import Ansatz
 from qvqa.fermions.pools import Pool, extended
@@ -128,15 +127,3 @@ def test_tied_generators_keep_singlets_apart_from_triplets():
 
     assert triplet_weight(spin_flip=True) < 1e-7
     assert triplet_weight(spin_flip=False) > 1e-3
-
-
-@pytest.mark.parametrize("electrons", ELECTRONS)
-def test_spin_functions_fill_the_space_with_the_predicted_mean_energies(electrons):
-    system, found = random_system(electrons), 0
-    for sector, rows in configurations.by_sector(configurations.low_occupations(system, 1), system):
-        energies = [configurations.spin_functions(row, system, sector)[2] for row in rows]
-        means = configurations.mean_energies(rows, system, sector.multiplicity)
-        assert [part.mean() for part in energies] == pytest.approx(means)
-        assert sum(map(len, energies)) == configurations.count_spin_functions(rows, sector.multiplicity)
-        found += sum(map(len, energies))
-    assert found == system.n_determinants

@@ -42,6 +42,9 @@ class ExactBackend:
     def shots(self, query: Query) -> int:
         return 0
 
+    def variance(self, query: Query) -> float:
+        return 0.0
+
     def measure(self, queries: Sequence[Query]) -> list[Estimate]:
         size = self.states.capacity
         parts = (queries[first : first + size] for first in range(0, len(queries), size))
