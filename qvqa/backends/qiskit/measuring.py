@@ -26,6 +26,7 @@ from qvqa.config.backend import Synthesis
 from qvqa.variational.queries import Estimate, Overlap, Query
 
 _CALIBRATION = 0.1  # of the shots; near the best share for readout errors of about 1%
+_EXTRAPOLATION_COST = 3.0  # the factor by which it typically raises a variance, calibration included
 _LEAST_MITIGATED = 32  # shots, for the calibration and each noise factor to get some
 _ROWS_PER_BASIS = 5  # at most: three noise factors and two calibration circuits
 
@@ -87,6 +88,13 @@ class CircuitBackend:
     def shots(self, query: Query) -> int:
         runner = self.channels[self._route(query)].runner
         return runner.cost(self._bases(query, runner), self._shots * query.samples)
+
+    def variance(self, query: Query) -> float:
+        channel = self.channels[self._route(query)]
+        if not channel.runner.turned:
+            return float(self.noisy)  # Gaussian noise of width 1/sqrt(shots)
+        is_extrapolated = channel.own_level == 2 or (channel.extrapolates and query.mitigated)
+        return self._problem.readout(query).variance * (_EXTRAPOLATION_COST if is_extrapolated else 1.0)
 
     def experiment(self, query: Query) -> Experiment:
         return self._compilers[self._route(query)].experiment(query)
