@@ -19,6 +19,13 @@ from experiments.records import OUTPUT, print_table, recorded
 
 HERE = Path(__file__).parents[1]
 LATER_RUNS = 5
+GRADIENT = "method.optimizer=gradient"
+CHAINS = {  # hydrogen atoms 1 angstrom apart, and the overrides
+    "h8": (8, []),
+    "h8-gradient": (8, [GRADIENT]),
+    "h10-gradient": (10, [GRADIENT]),
+    "h12-gradient": (12, [GRADIENT, "states.count=1"]),
+}
 
 
 def command(checkout: Path, source: str, *overrides: str) -> dict[str, Any]:
@@ -64,14 +71,14 @@ def start(checkouts: dict[str, Path]) -> dict[str, Any]:
         name: rounds[-1][name] | {"seconds": median(own[name]["seconds"] for own in rounds[1:])}
         for name in copies
     }
-    return {"H2, first run": rounds[0], "H2, later runs": later}
+    return {"h2, first run": rounds[0], "h2, later runs": later}
 
 
-def chain(checkout: Path, atoms: int, optimizer: str) -> dict[str, Any]:
+def chain(checkout: Path, atoms: int, overrides: list[str]) -> dict[str, Any]:
     with tempfile.TemporaryDirectory() as folder:
         config = Path(folder, "chain.toml")
         config.write_text(f'[molecule]\natoms = "{"; ".join(f"H 0 0 {k}" for k in range(atoms))}"\n')
-        return command(checkout, str(config), f"method.optimizer={optimizer}")
+        return command(checkout, str(config), *overrides)
 
 
 def study(name: str, checkouts: dict[str, Path]) -> dict[str, Any]:
@@ -79,15 +86,13 @@ def study(name: str, checkouts: dict[str, Path]) -> dict[str, Any]:
     folder = OUTPUT / "commands"
     if name == "start":
         return recorded(folder / f"start-{'-'.join(checkouts)}.json", partial(start, checkouts))
-    molecule, _, optimizer = name.partition("-")
+    atoms, overrides = CHAINS[name]
     found = {
-        side: recorded(
-            folder / f"{name}-{side}.json", partial(chain, path, int(molecule[1:]), optimizer or "upoqa")
-        )
+        side: recorded(folder / f"{name}-{side}.json", partial(chain, path, atoms, overrides))
         for side, path in checkouts.items()
-        if side == "this" or not optimizer
+        if side == "this" or GRADIENT not in overrides
     }
-    return {f"{molecule.upper()} chain, {optimizer or 'upoqa'}": found}
+    return {name: found}
 
 
 def row(title: str, side: str, run: dict[str, Any]) -> list[object]:
@@ -99,7 +104,7 @@ def row(title: str, side: str, run: dict[str, Any]) -> list[object]:
 
 def main(arguments: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("studies", nargs="*", default=["start", "h8", "h8-gradient", "h10-gradient"])
+    parser.add_argument("studies", nargs="*", default=["start", *CHAINS])
     parser.add_argument("--beside", type=Path, metavar="CHECKOUT", help="another version's source tree")
     options = parser.parse_args(arguments)
     checkouts = {"this": HERE} | ({"other": options.beside.resolve()} if options.beside else {})
