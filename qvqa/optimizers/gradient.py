@@ -11,7 +11,7 @@ from qvqa.optimizers.stall import StalledError
 from qvqa.optimizers.task import Task
 from qvqa.variational.derivatives import Penalised
 from qvqa.variational.objective import Key, Objective
-from qvqa.variational.queries import Expectation, Overlap
+from qvqa.variational.queries import Expectation, Observable, Overlap
 
 _MEMORY = 60  # steps; deep circuits have many flat directions, and a gradient costs far more than remembering
 _WINDOW = 20  # iterations over which the objective must keep falling
@@ -53,7 +53,7 @@ def values_and_gradient(block: Objective, angles: Floats, meter: Meter) -> tuple
     queries = {key: block.query(key, angles[coords]) for key, coords in block.coords.items()}
     values, slopes = {}, np.empty(len(angles))
     for key, query in queries.items():
-        if isinstance(query, Expectation):
+        if isinstance(query, Expectation) and isinstance(query.observable, Observable):
             weight, pairs = (
                 block.weights[key],
                 {k: q for k, q in queries.items() if isinstance(q, Overlap) and key[0] in k},

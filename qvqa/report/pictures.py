@@ -86,7 +86,8 @@ def _fit_margins(figure: Figure) -> None:
 
 
 def _figure(x_label: str, y_label: str, result: Result | ScanResult) -> tuple[Figure, Axes]:
-    figure = FigureCanvasAgg(Figure(figsize=(6.4, 4.0), dpi=120, layout="none")).figure
+    figure = FigureCanvasAgg(Figure(figsize=(6.4, 4.0), dpi=120)).figure
+    figure.set_layout_engine("none")
     axes = figure.add_subplot(xlabel=x_label, ylabel=y_label)
     axes.spines[["top", "right"]].set_visible(False)
     axes.ticklabel_format(useOffset=False)

@@ -29,7 +29,7 @@ class Observables:
 
     def apply(self, observable: Observable, state: Floats) -> Floats:
         if self._space.size <= _MOST_DENSE:
-            return self._matrix(observable).dot(state)
+            return self._matrix(observable) @ state
         image = self._spin_term(observable, state)
         if observable.energy_weight:
             image += observable.energy_weight * self._direct(state)

@@ -75,11 +75,11 @@ class Compiler:
             return None
         table = np.array(rows, dtype=np.int64).reshape(-1, 3)
         parameters = np.array([rotation.parameter for rotation in rest], dtype=np.int64)
-        factors = table[:, 2] * np.array([rotation.factor for rotation in rest], dtype=np.float64)
+        factors: Floats = np.multiply([rotation.factor for rotation in rest], table[:, 2], dtype=np.float64)
         program = Program(table[:, :2].copy(), parameters, factors)
         if earlier is not None:
-            program = Program(
-                *(np.concatenate([a[:shared], b]) for a, b in zip(earlier, program, strict=True))
+            program = Program._make(
+                np.concatenate([a[:shared], b]) for a, b in zip(earlier, program, strict=True)
             )
         self._compiled = rotations, fermionic, program
         return program
