@@ -141,19 +141,3 @@ def _variances(estimates: Mapping[Name, Estimate]) -> dict[Name, float]:
 def _shots_per_sample(blocks: Sequence[Objective]) -> int:
     """What it takes to sample every element once for each angle of its block, and once more."""
     return sum((len(block.x0) + 1) * block.shots_per_round for block in blocks)
-
-
-FINAL_MEASUREMENT = 0.25
-
-
-def default_shots(objective: Objective) -> int:
-    """The budget of a run that starts from this objective, unless the config sets one."""
-    return 200 * sum(
-        (len(coords) + 1) * objective.shots(key) for key, coords in objective.coords.items() if len(key) == 1
-    )
-
-
-def final_reserve(meter: Meter, with_densities: bool) -> float:
-    """The shots that are set aside for the final measurement."""
-    share = FINAL_MEASUREMENT / (1 - DENSITIES) if with_densities else FINAL_MEASUREMENT
-    return share * meter.remaining.shots if meter.backend.noisy else 0.0

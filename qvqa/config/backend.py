@@ -9,7 +9,7 @@ from qvqa.config.section import Section
 Mapping = Literal["tapered", "parity", "jordan-wigner", "bravyi-kitaev"]
 Synthesis = Literal["auto", "gates", "state"]
 
-DEFAULT_SHOTS = 4096
+DEFAULT_SHOTS = 256
 
 NOTHING_TO_MITIGATE = (
     'resilience_level has no effect without a device\'s noise. Remove it, or use kind = "fake" or "ibm", '

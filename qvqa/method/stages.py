@@ -38,8 +38,12 @@ def whole_objective(plan: Plan, search: Search) -> Objective:
 
 
 def first_budget(plan: Plan, search: Search) -> Budget:
-    shots = shares.default_shots(whole_objective(plan, search)) if plan.backend.noisy else None
-    return search.settings.budget.with_defaults(shots, plan.tariff)
+    budget, shots = search.settings.budget, None
+    if plan.backend.noisy:
+        is_capped = plan.tariff.hardware and budget.max_minutes is None
+        forecast = shares.Forecast.of(whole_objective(plan, search), plan.backend)
+        shots = forecast.default_shots(search.tolerance, is_capped)
+    return budget.with_defaults(shots, plan.tariff)
 
 
 def begin(plan: Plan, previous: Result | None = None) -> Search:
@@ -65,7 +69,11 @@ def _funded(plan: Plan, search: Search) -> Search:
 
 
 def _reserve(bench: Workbench) -> float:
-    return shares.final_reserve(bench.meter, bench.plan.method.density_matrices > 0)
+    plan = bench.plan
+    if not plan.backend.noisy:
+        return 0.0
+    forecast = shares.Forecast.of(whole_objective(plan, bench.search), plan.backend)
+    return forecast.final_reserve(bench.meter.remaining.shots, plan.method.density_matrices > 0)
 
 
 def advance(plan: Plan, search: Search, observer: Observer | None = None) -> Search:
@@ -116,8 +124,10 @@ def with_settings(plan: Plan, search: Search, settings: Settings) -> Search:
 
 
 def _reopen(state: WorkingState, may_grow: bool) -> None:
-    if state.phase.is_final:
-        state.phase = Phase.SCREEN if may_grow and state.candidate else Phase.FINAL
+    if state.phase.is_final and may_grow and state.candidate:
+        state.phase = Phase.SCREEN
+    elif state.phase is Phase.POLISHED:  # a pruned state stays so, or it would be pruned twice
+        state.phase = Phase.FINAL
 
 
 def _first_stage(plan: Plan) -> Stage:
