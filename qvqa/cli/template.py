@@ -30,7 +30,7 @@ seed = 0
 
 [backend]
 kind = "exact"             # built in; or "statevector", "aer", "fake", "ibm"
-# shots = 4096             # per measurement basis; without it, "exact" has no noise
+# shots = 256              # mean over an observable's bases; without it, "exact" has no noise
 
 # For `qvqa scan`, write r in place of a number in atoms, and add:
 # [scan]

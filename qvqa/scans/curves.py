@@ -72,12 +72,12 @@ def _overlaps(earlier: Solved, later: Solved) -> Floats | float:
     bras, kets = _vectors(*earlier), _vectors(*later)
     if bras is None or kets is None:
         return 0.0
-    orbitals, system = _active_orbitals(*earlier).T @ _active_orbitals(*later), later[0].system
+    orbitals, system = active_orbitals(*earlier).T @ active_orbitals(*later), later[0].system
     up, down = (_string_overlaps(orbitals, electrons) for electrons in (system.n_alpha, system.n_beta))
     return np.tensordot(bras, down @ kets @ up.T, axes=((1, 2), (1, 2)))
 
 
-def _active_orbitals(solution: Solution, result: Result) -> Floats:
+def active_orbitals(solution: Solution, result: Result) -> Floats:
     """Those that the result's states are written in, which it holds itself if they were optimised."""
     if result.orbitals is None:
         return solution.orthogonal

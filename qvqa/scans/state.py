@@ -11,7 +11,7 @@ from qvqa.config import Config
 from qvqa.config.parsers.geometry import Geometry
 from qvqa.config.scan import ScanConfig
 from qvqa.result import Result
-from qvqa.scans.curves import Follower
+from qvqa.scans.curves import Follower, Solved, active_orbitals
 from qvqa.scans.result import CurveState, Point, ScanResult, added
 from qvqa.scans.starts import POINTS_USED, History, warm_start
 
@@ -49,6 +49,7 @@ class ScanState:
     unit: str
     warnings: list[str]
     follower: Follower = field(default_factory=Follower)
+    jumps: dict[tuple[PointState, PointState], str | None] = field(default_factory=dict)
 
     def start_of(self, index: int, neighbour: int | None) -> Result | None:
         """The warm start for a point. A point that was begun before keeps the start that its journal has."""
@@ -79,7 +80,7 @@ class ScanState:
         variable = _variable(self.config)
         return ScanResult(
             converged=all(point.converged for point in self.points),
-            warnings=self.warnings + _jumps(self.points, variable) + _gathered(points, variable),
+            warnings=self.warnings + self._jump_warnings(solved, variable) + _gathered(points, variable),
             variable=variable,
             unit=self.unit,
             point_group=next((p.solution.system.point_group for p in self.points if p.solution), "C1"),
@@ -88,6 +89,16 @@ class ScanState:
             evaluations=added([point.evaluations for point in points if point.evaluations]),
             config=self.config.model_dump(mode="json"),
         )
+
+    def _jump_warnings(self, solved: dict[PointState, Solved], variable: str) -> list[str]:
+        warnings = []
+        for old, new in pairwise(solved):
+            if (old, new) not in self.jumps:  # this runs after every point, and a result never changes
+                self.jumps[old, new] = _jump(solved[old], solved[new])
+            if message := self.jumps[old, new]:
+                place = f"between {variable} = {old.value:g} and {new.value:g}, so the curves may jump there."
+                warnings.append(message.format(place))
+        return warnings
 
 
 def plan_scan(config: Config) -> ScanState:
@@ -115,22 +126,14 @@ def _variable(config: Config) -> str:
     return config.scan.variable or ("value" if config.scan.grid else "frame")
 
 
-def _jumps(points: list[PointState], variable: str) -> list[str]:
-    """Warnings of neighbours whose active orbitals do not continue each other."""
-    warnings = []
-    solved = [(point.value, point.solution) for point in points if point.solution]
-    for (first, old), (second, new) in pairwise(solved):
-        place = f"between {variable} = {first:g} and {second:g}, so the curves may jump there."
-        if np.linalg.svd(old.orthogonal.T @ new.orthogonal, compute_uv=False).min() < _LEAST_CONTINUITY:
-            warnings.append(
-                f"The active orbitals change character {place} Use a larger active space, or smaller steps."
-            )
-        elif old.is_averaged != new.is_averaged:
-            warnings.append(
-                f"Orbitals are averaged over a degenerate shell on one side only {place} "
-                'With molecule.orbitals = "optimised" they are smooth.'
-            )
-    return warnings
+def _jump(earlier: Solved, later: Solved) -> str | None:
+    """A warning with a gap for its place, if the active orbitals of neighbours do not continue each other."""
+    overlaps = active_orbitals(*earlier).T @ active_orbitals(*later)
+    if np.linalg.svd(overlaps, compute_uv=False).min() < _LEAST_CONTINUITY:
+        return "The active orbitals change character {} Use a larger active space, or smaller steps."
+    if earlier[0].is_averaged != later[0].is_averaged and later[1].orbitals is None:
+        return 'Orbitals are averaged over a degenerate shell on one side only {} Try orbitals = "optimised".'
+    return None
 
 
 def _summary(point: PointState, curves: list[str]) -> Point:

@@ -98,6 +98,13 @@ def test_a_new_ground_occupation_starts_cold_and_a_jump_is_warned_of():
     assert "between d = 1.2 and 1.3" in result.warnings[0]
 
 
+def test_a_degenerate_shell_at_one_point_only_is_averaged_there_with_a_warning():
+    molecule = {"atoms": "N; H 1 1.0; H 1 1.0 2 a", "active_space": {"electrons": 3, "orbitals": 2}}
+    result = scan({"molecule": molecule, "scan": {"variable": "a", "values": [170, 180]}})
+    assert np.ptp(energies(result)[1]) < 1e-6 < np.ptp(energies(result)[0])
+    assert "averaged over a degenerate shell on one side only between a = 170 and 180" in result.warnings[0]
+
+
 def failing_at(call, function, failure):
     calls = iter(range(1000))
 
