@@ -13,6 +13,7 @@ from qvqa.arrays import Floats
 from qvqa.circuits.gates import added_gates
 from qvqa.fermions.ansatz import Ansatz
 from qvqa.fermions.pools import Generator, inserted
+from qvqa.method.growth import parabola_depths, scales_for
 from qvqa.method.penalties import overlap_penalty
 from qvqa.method.search import Phase, Search, WorkingState, key_of
 from qvqa.method.workbench import Workbench
@@ -27,9 +28,7 @@ _PLACES = 8  # the end of the circuit, and one in each of seven equal stretches
 _MOST_SCREENED = 600  # generators at the first two places, until they have nothing left to offer
 _SHORTLIST = 60  # the best of those, at the other places
 _STEP = 0.02  # radians to either side
-_LONGEST_STEP = 0.7  # radians over which a parabola is trusted
 _FLATTEST = 0.05  # hartree per squared radian; a flatter angle would do too little for its range
-_STEEPEST = 4.0
 _HOPELESS = 0.01  # of the gain that is worth a layer
 _JOINING_GATES = 4  # what a coupled exchange adds to one on the same spin orbitals
 _GROWTH = 1 / 3  # new angles in a layer, for each that the state has
@@ -77,7 +76,7 @@ def _insert(state: WorkingState, layer: list[Insertion]) -> None:
     places, generators, slopes, curvatures, gains = zip(*layer, strict=True)
     state.ansatz = inserted(state.ansatz, zip(places, generators, strict=True))
     state.angles = np.append(state.angles, np.zeros(len(layer)))
-    state.scales = np.append(state.scales, np.clip(curvatures, _FLATTEST, _STEEPEST) ** -0.5)
+    state.scales = np.append(state.scales, scales_for(np.array(curvatures)))
     state.screened, state.promised = (np.array(slopes), np.array(curvatures)), sum(gains)
     state.layers, state.phase = state.layers + 1, Phase.GROWN
 
@@ -204,5 +203,4 @@ def _gains(parabolas: Floats) -> Floats:
     slopes, curvatures = abs(parabolas[:, 0]), parabolas[:, 1]
     # Where a symmetry makes the slope vanish, a negative curvature is the only sign of a way down.
     curvatures = np.where(curvatures < -_FLATTEST, curvatures, np.maximum(curvatures, _FLATTEST))
-    steps = np.where(curvatures > 0, np.minimum(slopes / curvatures, _LONGEST_STEP), _LONGEST_STEP)
-    return np.asarray((slopes * steps - 0.5 * curvatures * steps**2).round(14))
+    return parabola_depths(slopes, curvatures).round(14)
