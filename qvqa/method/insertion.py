@@ -22,7 +22,7 @@ from qvqa.variational.queries import Expectation, Overlap
 
 _ENOUGH = 0.1  # of the tolerance: growth stops once screening finds less, and pruning then cuts back
 _SHALLOW = 0.5  # likewise: so much left at method.max_layers draws a warning
-_HEADROOM = 6  # times what screening finds: what all further layers might gain
+_HEADROOM = 4  # times what screening finds: what all further layers might gain
 _LOOSENESS = 0.2  # of a layer's predicted gain
 _PLACES = 8  # the end of the circuit, and one in each of seven equal stretches
 _MOST_SCREENED = 600  # generators at the first two places, until they have nothing left to offer

@@ -21,6 +21,7 @@ from qvqa.variational.queries import Estimate
 
 _SPIN_DRIFT = 5e-3  # in <S^2>; half of what would draw a warning
 _RETREAT = 1 / 3  # after a failure, the next attempt aims at this share of the loss
+_MOST_PRICED = 300  # angles; with more, synthesis takes long and most angles cost alike
 _RADIUS = 0.3  # of the first radius, as the angles are near their minimum
 
 
@@ -30,6 +31,12 @@ class _Effort(NamedTuple):
     failures: int
     damping: float  # hartree per squared radian; keeps the other angles within the model's reach
     optimises: bool
+
+
+class _Cut(NamedTuple):
+    kept: list[int]
+    angles: Floats  # of those, after making up for the others
+    loss: float  # as predicted
 
 
 # A qubit ansatz has grown past the tolerance, to be cut back. For UCCSD, evaluations count for more.
@@ -85,15 +92,17 @@ class _Pruning:
             if failures == self._effort.failures:
                 break
 
-    def _cheapest(self, room: float) -> "_Cut | None":
+    def _cheapest(self, room: float) -> _Cut | None:
         state = self._state
         hessian = np.diag(state.scales**-2.0) if state.model is None else state.model.hessian
         for label, gradient in state.model.overlaps.items() if state.model else ():
             hessian = hessian + 2 * self._penalties.get(label, 0.0) * np.outer(gradient, gradient)
         damped = hessian + self._effort.damping * np.eye(len(hessian))
-        return _cut(state.angles, damped, gates_by_angle(state.ansatz), room)
+        size = len(state.angles)
+        gates = gates_by_angle(state.ansatz) if size <= _MOST_PRICED else np.ones(size)
+        return _cut(state.angles, damped, gates, room)
 
-    def _attempt(self, cut: "_Cut") -> bool:
+    def _attempt(self, cut: _Cut) -> bool:
         """Makes the cut and measures the state. Whatever goes wrong, the search is put back as it was."""
         bench, state, is_sound = self._bench, self._state, False
         before = [replace(other) for other in bench.search.states]
@@ -146,25 +155,20 @@ class _Pruning:
         return (search.pair(key_of(self._state, search.states[label])).overlap or Estimate(0.0)).value
 
 
-class _Cut(NamedTuple):
-    kept: list[int]
-    angles: Floats  # of those, after making up for the others
-    loss: float  # as predicted
-
-
 def _cut(angles: Floats, hessian: Floats, gates: Floats, room: float) -> _Cut | None:
     """Removes the angle with the least loss per gate, again and again, while the losses fit in the room."""
-    inverse, kept, total = np.linalg.inv(hessian), np.arange(len(angles)), 0.0
-    while len(kept):
-        losses = angles**2 / (2 * np.diag(inverse))
-        fitting = np.flatnonzero(total + losses < room)
-        if not len(fitting):
+    inverse, is_kept, total = np.linalg.inv(hessian), np.ones(len(angles), dtype=bool), 0.0
+    softness, factor = np.diag(inverse).copy(), np.zeros_like(inverse)  # a pivoted Cholesky factorisation
+    for step, column in enumerate(factor):
+        losses = np.divide(angles**2, 2 * softness, out=np.full(len(angles), np.inf), where=is_kept)
+        merits = np.where(total + losses < room, losses / np.maximum(gates, 1.0), np.inf)
+        if np.isinf(merits[least := int(merits.argmin())]):
             break
-        worst = fitting[np.argmin(losses[fitting] / np.maximum(gates[kept[fitting]], 1.0))]
-        response, rest = inverse[worst] / inverse[worst, worst], np.arange(len(kept)) != worst
-        angles, total = (angles - response * angles[worst])[rest], total + losses[worst]
-        inverse, kept = (inverse - np.outer(response, inverse[worst]))[np.ix_(rest, rest)], kept[rest]
-    return _Cut(kept.tolist(), angles, total) if len(kept) < len(gates) else None
+        column[:] = (inverse[least] - factor[:step, least] @ factor[:step]) / np.sqrt(softness[least])
+        angles = angles - column * angles[least] / column[least]
+        softness -= column**2
+        is_kept[least], total = False, total + losses[least]
+    return None if is_kept.all() else _Cut(np.flatnonzero(is_kept).tolist(), angles[is_kept], total)
 
 
 def _drift(state: WorkingState) -> float:
