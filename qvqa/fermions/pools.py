@@ -46,9 +46,11 @@ class Pool:
         self._strings = np.array([string for string, _ in signs], dtype=np.int64)
         self._sources = np.array([mask(rotation.source) for rotation in rotations], dtype=np.int64)
         self._targets = np.array([mask(rotation.target) for rotation in rotations], dtype=np.int64)
-        gates = np.array([_usual_gates(rotation, fermionic) for rotation in rotations])
+        gates = np.array([usual_gates(rotation, fermionic) for rotation in rotations])
         # The CNOTs of each generator under Jordan-Wigner, where no control can be dropped.
-        self.gates = np.bincount(self._owners, gates + 2 * np.bitwise_count(self._strings), len(self.generators))
+        self.gates = np.bincount(
+            self._owners, gates + 2 * np.bitwise_count(self._strings), len(self.generators)
+        )
 
     def tangents(self, determinants: Integers, amplitudes: Floats) -> tuple[sparse.csr_array, Integers]:
         """G|psi> for each generator G, as rows over the returned determinants."""
@@ -75,8 +77,8 @@ class Pool:
         return np.concatenate(terms), np.repeat(np.arange(len(terms)), [len(own) for own in terms])
 
 
-def _usual_gates(rotation: Rotation, fermionic: bool) -> float:
-    """Without its parity string. The qubit pool's doubles come in pairs, which share nine gates."""
+def usual_gates(rotation: Rotation, fermionic: bool) -> float:
+    """Its CNOTs without the parity string. The qubit pool's doubles come in pairs, which share nine."""
     if len(rotation.source) == 1:
         return 2.0
     return 5.0 if rotation.source[-1] == rotation.target[-1] else 13.0 if fermionic else 4.5

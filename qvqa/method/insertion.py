@@ -12,7 +12,7 @@ import numpy as np
 from qvqa.arrays import Floats
 from qvqa.circuits.gates import added_gates
 from qvqa.fermions.ansatz import Ansatz
-from qvqa.fermions.pools import Generator, inserted
+from qvqa.fermions.pools import Generator, inserted, usual_gates
 from qvqa.method.growth import parabola_depths, scales_for
 from qvqa.method.penalties import overlap_penalty
 from qvqa.method.search import Phase, Search, WorkingState, key_of
@@ -95,7 +95,7 @@ class _Screening:
         ansatz, ranked = self._state.ansatz, self._by_activity()
         places = _places(ansatz, rng)
         found = self._measure([(p, g) for p in places[:2] for g in ranked[:_MOST_SCREENED]], enough)
-        best = sorted(found, key=lambda insertion: -insertion.gain / _usual_gates(insertion.generator))
+        best = sorted(found, key=_usual_merit, reverse=True)
         shortlist = list(dict.fromkeys(insertion.generator for insertion in best))[:_SHORTLIST]
         further = [(place, generator) for place in places[2:] for generator in shortlist]
         found += self._measure(further + self._partners(), enough)
@@ -165,7 +165,7 @@ def _total_gain(insertions: Sequence[Insertion]) -> float:
 def _best_layer(ansatz: Ansatz, insertions: Sequence[Insertion]) -> list[Insertion]:
     """Those that gain most for their gates, at most one on each set of spin orbitals."""
     room = 1 + int(_GROWTH * ansatz.n_parameters)
-    contenders = sorted(insertions, key=lambda insertion: -insertion.gain / _usual_gates(insertion.generator))
+    contenders = sorted(insertions, key=_usual_merit, reverse=True)
     contenders = contenders[: 2 * _PLACES * room + _SHORTLIST]
     # Early in a circuit a generator has fewer controls, but those after it then need more. So price it last.
     gates = added_gates(ansatz, [insertion.generator for insertion in contenders])
@@ -194,8 +194,8 @@ def _joins(ansatz: Ansatz, insertion: Insertion) -> bool:
     return any(rotation.moved == insertion.generator[0].moved for rotation in neighbours)
 
 
-def _usual_gates(generator: Generator) -> int:
-    return 2 if len(generator[0].source) == 1 else 9
+def _usual_merit(insertion: Insertion) -> float:
+    return insertion.gain / sum(usual_gates(rotation, False) for rotation in insertion.generator)
 
 
 def _gains(parabolas: Floats) -> Floats:

@@ -15,13 +15,17 @@ from qvqa.circuits.gates import gates_by_angle
 from qvqa.errors import BudgetSpentError
 from qvqa.method.convergence import OVERLAP_LIMIT
 from qvqa.method.penalties import overlap_penalty
-from qvqa.method.search import Phase, WorkingState, key_of
+from qvqa.method.plan import Plan
+from qvqa.method.priors import prior_of
+from qvqa.method.search import Phase, Search, WorkingState, key_of
 from qvqa.method.workbench import Workbench
 from qvqa.variational.queries import Estimate
 
 _SPIN_DRIFT = 5e-3  # in <S^2>; half of what would draw a warning
 _RETREAT = 1 / 3  # after a failure, the next attempt aims at this share of the loss
 _MOST_PRICED = 300  # angles; with more, synthesis takes long and most angles cost alike
+_TRIMMED = 0.5  # of the tolerance, with shots; their noise is many times larger
+_LEAST_CURVATURE = 1.0  # hartree per squared radian; errs on the high side, as nothing checks that cut
 _RADIUS = 0.3  # of the first radius, as the angles are near their minimum
 
 
@@ -63,6 +67,17 @@ def prune(bench: Workbench) -> bool:
             state.phase = Phase.PRUNED
             return True
     return False
+
+
+def trim(plan: Plan, search: Search, state: WorkingState) -> None:
+    """With shots: removes the angles that polishing left so near zero that they cannot matter."""
+    if not plan.backend.noisy or plan.method.repetitions is not None:
+        return
+    guess = prior_of(plan, state).hessian
+    if guess is not None:
+        curvatures = np.diag(np.maximum(np.diag(guess), _LEAST_CURVATURE))
+        if cut := _cut(state.angles, curvatures, gates_by_angle(state.ansatz), _TRIMMED * search.tolerance):
+            _apply(cut, state)
 
 
 class _Pruning:
@@ -107,9 +122,7 @@ class _Pruning:
         bench, state, is_sound = self._bench, self._state, False
         before = [replace(other) for other in bench.search.states]
         try:
-            state.model = state.model and state.model.keeping(cut.kept)
-            state.ansatz, state.angles = state.ansatz.keeping(cut.kept), cut.angles
-            state.scales = state.scales[cut.kept]
+            _apply(cut, state)
             if self._effort.optimises and cut.kept:
                 self._optimise()
             pairs = [key_of(state, bench.search.states[label]) for label in self._first_overlaps]
@@ -169,6 +182,15 @@ def _cut(angles: Floats, hessian: Floats, gates: Floats, room: float) -> _Cut | 
         softness -= column**2
         is_kept[least], total = False, total + losses[least]
     return None if is_kept.all() else _Cut(np.flatnonzero(is_kept).tolist(), angles[is_kept], total)
+
+
+def _apply(cut: _Cut, state: WorkingState) -> None:
+    state.model = state.model and state.model.keeping(cut.kept)
+    state.ansatz, state.angles, state.scales = (
+        state.ansatz.keeping(cut.kept),
+        cut.angles,
+        state.scales[cut.kept],
+    )
 
 
 def _drift(state: WorkingState) -> float:
