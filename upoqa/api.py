@@ -16,6 +16,8 @@ from upoqa.running.adapters import WithArguments, given, is_hosted, solver_optio
 from upoqa.running.checkpoint import Checkpoint, digest
 from upoqa.running.display import progress_display
 from upoqa.running.partial import PartialSolver
+from upoqa.running.vector import answer_calls, checkpointed_calls
+from upoqa.vector.solver import VectorSolver
 
 Element = Callable[..., Any]
 
@@ -63,6 +65,9 @@ def minimize(
     `bounds` is a (low, high) pair for each variable, or SciPy's `Bounds`; no element is called outside them.
     `x_scale` gives each variable's typical range. The radii are then in those units.
 
+    `known` is an earlier result, or earlier evaluations, to start from. With `vector=True`, `fun` takes the
+    whole x and returns every element's value; `maxfev` and `nfev` then count its calls.
+
     With `batch=True`, `fun` gets a list of `Request`s and returns their values, and `coords` names the
     elements. `executor` runs each batch's calls in parallel. `checkpoint` is a file of evaluations from which
     the same call goes on after a crash. `more` holds the further options of `Solver`, and what SciPy and
@@ -71,7 +76,10 @@ def minimize(
     An exception during the run, Ctrl-C included, carries the best result so far as `partial_result`.
     """
     args = tuple(args) if isinstance(args, tuple | list) else (args,)
-    if batch:
+    if vector:
+        coords = given(coords)
+        problem, caller = Problem(x0, coords), _vector_caller(fun, batch, executor, args)
+    elif batch:
         problem, caller = Problem(x0, coords), _batch_caller(fun, executor, args)
     else:
         elements = _read_elements(fun, args)
@@ -99,24 +107,37 @@ def minimize(
         "known": known,
         "vector": vector,
     }
-    solver = PartialSolver(x0, coords, **options | solver_options(more))
+    solver: PartialSolver | VectorSolver = PartialSolver(x0, coords, **options | solver_options(more))
+    serial = not batch and executor is None
     with ExitStack() as stack:
         if checkpoint is not None:
-            file = stack.enter_context(closing(Checkpoint(checkpoint, _identity(problem, given(weights)))))
-            caller = evaluation.checkpointed(caller, file, problem.positions)
+            # A vector call's values do not depend on the weights, and its elements are not yet counted.
+            identity = "vector " + _identity(problem, None) if vector else _identity(problem, given(weights))
+            file = stack.enter_context(closing(Checkpoint(checkpoint, identity)))
+            if isinstance(solver, VectorSolver):
+                caller = checkpointed_calls(caller, file, solver.read, names_known=coords is not None)
+            else:
+                caller = evaluation.checkpointed(caller, file, problem.positions)
         show = stack.enter_context(progress_display(solver.result, disp, verbose))
-        result = _drive(solver, caller, show, batch, serial=not batch and executor is None)
+        result = _drive(solver, caller, show, batch, serial)
     if is_hosted(more, bounds):
         result.nfev = result.max_nfev
     return result
 
 
 def _drive(
-    solver: PartialSolver, caller: evaluation.Caller, show: Callable[[], None], batch: bool, serial: bool
+    solver: PartialSolver | VectorSolver,
+    caller: evaluation.Caller,
+    show: Callable[[], None],
+    batch: bool,
+    serial: bool,
 ) -> OptimizeResult:
     try:
         while not solver.done:
-            _answer(solver, caller, evaluation.Tally(solver.ask(), split=not batch), serial)
+            if isinstance(solver, VectorSolver):
+                answer_calls(solver, caller, serial)
+            else:
+                _answer(solver, caller, evaluation.Tally(solver.ask(), split=not batch), serial)
             show()
     except BaseException as error:
         # The result calls the user's transforms, which may be what failed; and some exceptions are frozen.
@@ -181,6 +202,18 @@ def _element_caller(elements: Mapping[Hashable, Element], executor: Executor | N
             "for a Dask client, pass client.get_executor()"
         )
     return evaluation.on_executor(elements, executor)
+
+
+def _vector_caller(
+    fun: Any, batch: bool, executor: Executor | None, args: tuple[Any, ...]
+) -> evaluation.Caller:
+    if not callable(fun):
+        raise TypeError(
+            f"with vector=True, fun must be one callable that gives every element's value, got {fun!r}"
+        )
+    if batch:
+        return _batch_caller(fun, executor, args)
+    return _element_caller({None: WithArguments(fun, args)}, executor)
 
 
 def _batch_caller(fun: Any, executor: Executor | None, args: tuple[Any, ...]) -> evaluation.Caller:

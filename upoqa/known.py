@@ -1,15 +1,16 @@
 """What is known before a run (earlier evaluations, models or results), and the models that a run leaves."""
 
 import math
-from collections import UserDict
-from collections.abc import Hashable, Iterable, Iterator, Mapping
+from collections.abc import Hashable, Iterator, Mapping
 from itertools import zip_longest
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.optimize import OptimizeResult
 
+from upoqa.fitting import SharedModels
 from upoqa.objective import Objective
+from upoqa.problem import offsets
 from upoqa.request import Floats, Ints, Request, read_value
 from upoqa.variables import Variables
 
@@ -33,8 +34,33 @@ class Model(NamedTuple):
     coords: Ints | None = None
 
 
-class Models(UserDict[Hashable, Model]):
-    """A result's models, by element."""
+class Models(Mapping[Hashable, Model]):
+    """A result's models by element, in the user's variables. Each is unpacked when it is asked for.
+
+    `flat` has all gradients and all Hessians at the loops' point `y`, one element after another.
+    """
+
+    def __init__(self, variables: Variables, y: Floats, flat: tuple[Floats, Floats] | None) -> None:
+        problem = variables.problem
+        self._x, self._scale, self._flat = variables.outward(y), variables.scale, flat
+        self._variables, self._starts = problem.variables, problem.starts
+        self._hessian_starts = offsets(problem.sizes**2)
+        self._positions = {} if flat is None else variables.stated.positions
+
+    def __getitem__(self, key: Hashable) -> Model:
+        i = self._positions[key]
+        assert self._flat is not None
+        own = slice(*self._starts[i : i + 2])
+        coords = self._variables[own].copy()
+        scale, hessian = self._scale[coords], self._flat[1][slice(*self._hessian_starts[i : i + 2])]
+        hessian = hessian.reshape(2 * coords.shape) / scale / scale[:, None]
+        return Model(self._x[coords], self._flat[0][own] / scale, hessian, coords)
+
+    def __iter__(self) -> Iterator[Hashable]:
+        return iter(self._positions)
+
+    def __len__(self) -> int:
+        return len(self._positions)
 
     def __repr__(self) -> str:
         return f"<the models of {len(self)} elements>"
@@ -61,20 +87,51 @@ class Known:
         problem = self._variables.problem
         return np.clip(self._variables.inward(self._start), problem.lower, problem.upper)
 
-    def model(self, i: int, x: Floats) -> Model | None:
-        """Element i's earlier model, in the variables that it reads now. Added ones are centred as in `x`."""
+    @property
+    def elements(self) -> list[int]:
+        """The positions of those of which anything is known."""
+        return sorted(self._models.keys() | self._evaluations.keys())
+
+    def model(self, i: int, x: Floats, value: float, is_root: bool = False) -> Model | None:
+        """Element i's model at `x`, where it has `value`: an earlier one, or a fit to earlier points."""
         if (earlier := self._models.get(i)) is None:
-            return None
+            return None if is_root or i not in self._evaluations else self._fitted(i, x, value)
         coords = self._variables.problem.coords[i]
         _, now, then = np.intersect1d(coords, np.asarray(earlier.coords), return_indices=True)
         scale = self._variables.scale[coords[now]]
         model = Model(x[coords], np.full(coords.size, np.nan), np.zeros((coords.size, coords.size)), coords)
-        model.x[now], model.gradient[now] = earlier.x[then] / scale, earlier.gradient[then] * scale
         model.hessian[np.ix_(now, now)] = earlier.hessian[np.ix_(then, then)] * np.outer(scale, scale)
+        way = model.x[now] - earlier.x[then] / scale
+        model.gradient[now] = earlier.gradient[then] * scale + model.hessian[np.ix_(now, now)] @ way
         return model
 
-    def evaluations(self, i: int) -> tuple[Floats, Floats]:
-        """Element i's earlier points as rows, and its values there. Fixed variables must agree."""
+    def evaluations(self, i: int, x: Floats, value: float) -> tuple[Floats, Floats]:
+        """Element i's earlier points as rows, and its values there; none if they deny its `value` at `x`."""
+        points, values = self._points(i)
+        kept = slice(None) if math.isclose(self._value_at(i, x, value), value, rel_tol=1e-9) else slice(0)
+        return points[kept], values[kept]
+
+    def _fitted(self, i: int, x: Floats, value: float) -> Model | None:
+        coords, (points, values) = self._variables.problem.coords[i], self._points(i)
+        lengths = np.sort(np.linalg.norm(points - x[coords], axis=1))
+        if not (lengths := lengths[lengths > 0][: 3 * coords.size]).size:
+            return None
+        fit = SharedModels(1, x[coords])
+        fit.add(points, values[:, None])
+        fit.fit(x[coords], np.array([self._value_at(i, x, value)]), float(np.median(lengths)))
+        unknown = (fit.unexplored(x[coords], lengths[-1]) ** 2).sum(axis=0) > 0.5 / coords.size
+        # Fewer points than a stencil has say too little of the curvature.
+        hessian = fit.hessians[0] * np.outer(~unknown, ~unknown) * (lengths.size >= 2 * np.sum(~unknown))
+        return Model(x[coords], np.where(unknown, np.nan, fit.gradients[0]), hessian, coords)
+
+    def _value_at(self, i: int, x: Floats, otherwise: float) -> float:
+        points, values = self._points(i)
+        return float(
+            next(iter(values[(points == x[self._variables.problem.coords[i]]).all(axis=1)]), otherwise)
+        )
+
+    def _points(self, i: int) -> tuple[Floats, Floats]:
+        """In the loops' variables, and only those that agree in the fixed ones."""
         coords, variables = self._stated.coords[i], self._variables
         earlier = self._evaluations.get(i, {})
         points = np.frombuffer(b"".join(earlier)).reshape(len(earlier), coords.size) / variables.scale[coords]
@@ -86,7 +143,8 @@ class Known:
         earlier = _vector("the x of the result in known", result.get("x"))[: self._stated.n]
         self._start = np.concatenate([earlier, self._stated.x0[earlier.size :]])
         for key, model in (result.get("models") or {}).items():
-            if key in self._stated.positions:
+            is_finite = np.isfinite(model.hessian).all() and not np.isinf(model.gradient).any()
+            if key in self._stated.positions and is_finite:
                 self._read_model(key, model)
 
     def _read_model(self, key: Hashable, model: Model) -> None:
@@ -152,19 +210,6 @@ class Known:
         if not isinstance(key, Hashable) or key not in self._stated.positions:
             raise ValueError(f"known names the unknown element {key!r}")
         return self._stated.positions[key]
-
-
-def reported(models: Iterable[Model] | None, variables: Variables) -> Models:
-    """A loop's models, one for each element, in the user's variables."""
-    found = Models()
-    if models is None:
-        return found
-    for key, coords, model in zip(variables.stated.keys, variables.problem.coords, models, strict=True):
-        scale = variables.scale[coords]
-        hessian = model.hessian / scale / scale[:, None]
-        if np.isfinite(hessian).all() and not np.isinf(gradient := model.gradient / scale).any():
-            found[key] = Model(variables.outward(model.x, coords), gradient, hessian, coords.copy())
-    return found
 
 
 def _parts(given: Any, lengths: tuple[int, ...] = ()) -> list[Any]:

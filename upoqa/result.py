@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 from scipy.optimize import OptimizeResult
 
-from upoqa.known import Known, Model, reported
+from upoqa.known import Known, Models
 from upoqa.objective import Manager, Objective
 from upoqa.options import Options
 from upoqa.problem import Problem
@@ -89,7 +89,7 @@ class Progress:
         self.noisy = False  # whether any value came with a standard error
         self.fields: dict[str, Any] = {}  # further entries of the result
         self.derivatives: Callable[[], tuple[Floats, Any]] | None = None  # gradient and sparse Hessian at x
-        self.models: Callable[[], list[Model]] | None = None  # of every element
+        self.models: Callable[[], tuple[Floats, Floats]] | None = None  # at x, as `Models` takes them
         self._wants_result = _wants_result(options.callback)
 
     @property
@@ -113,7 +113,7 @@ class Progress:
         if (x := self.known.start) is not None and (asked := self.problem.readers(x != self.x)).any():
             funs = self.funs.copy()
             funs[asked] = (yield self.problem.at(x, asked)).values
-            self.offer(x, funs)
+            (self.offer if math.isfinite(self.fun) else self.start_at)(x, funs)
 
     def rescale(self, factors: Floats) -> None:
         """Multiply the variables' scales by powers of two. A loop must then renew its models."""
@@ -159,7 +159,7 @@ class Progress:
             jac, hess = jac * per_x, sparse.csr_array(hess * per_x * per_x[:, None])
             hess = hess.toarray() if self.problem.n <= LARGEST_DENSE_HESSIAN else hess
         status, success, message = self.status.value
-        models = reported(None if self.models is None else self.models(), self.variables)
+        models = Models(self.variables, self.x, None if self.models is None else self.models())
         return self._summary(
             jac=jac, hess=hess, models=models, status=status, success=success, message=message
         )

@@ -16,6 +16,7 @@ from upoqa.regression.loop import run_regression
 from upoqa.request import Answers, Asking, Batch, Measurement, Request, read_value
 from upoqa.result import Progress, Status, Stop
 from upoqa.stencil.loop import run_stencil
+from upoqa.vector.solver import VectorSolver
 
 PILOT_SAMPLES = 6
 
@@ -27,10 +28,13 @@ class Solver:
     The options are those of `minimize`. Given the seed and the values told, a run is deterministic.
     """
 
+    def __new__(cls, x0: ArrayLike = (), coords: Any = None, **options: Any) -> Any:
+        _check_names(options)
+        return VectorSolver(x0, coords, Options(**options)) if options.get("vector") else super().__new__(cls)
+
     def __init__(
         self, x0: ArrayLike, coords: Mapping[Any, Any] | Iterable[Any] | None = None, **options: Any
     ) -> None:
-        _check_names(options)
         self._problem = Problem(x0, coords)
         self._progress = Progress(self._problem, Options(**options))
         self._loop = _run(self._progress)

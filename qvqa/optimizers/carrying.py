@@ -43,7 +43,8 @@ def last_models(task: Task, found: Mapping[Key, upoqa.Model], signed: set[Key]) 
             overlaps = {
                 sum(pair) - key[0]: found[pair].gradient / scales
                 for pair in sorted(signed & found.keys())
-                if np.array_equal(found[pair].coords, model.coords)
+                if np.array_equal(task.block.coords[pair], task.block.coords[key])
+                and np.isfinite(found[pair].gradient).all()
             }
             hessian = _convex(model.hessian) / np.outer(scales, scales)
             models[key[0]] = StateModel(model.x * scales, model.gradient / scales, hessian, overlaps)

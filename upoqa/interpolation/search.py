@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from upoqa.interpolation import warm
 from upoqa.interpolation.geometry import farthest_points, geometry_points
 from upoqa.interpolation.memory import allocate_memory, remember, sharpen
 from upoqa.interpolation.models import allocate, expand
@@ -66,6 +67,8 @@ class Search:
 
     def renew_broken_sets(self) -> Asking[None]:
         """Give each broken element a stencil around the iterate, and move to the best point on them."""
+        if self.broken.all() and not self.progress.nit and self.progress.known.elements:
+            yield from self._start_warm()
         self.broken |= self.sampler.polluted
         if not self.broken.any():
             return
@@ -83,11 +86,22 @@ class Search:
             points = np.concatenate((x[problem.coords[i]], batch.points[starts[i] : starts[i + 1]]))
             known = np.concatenate((funs[i : i + 1], values[rows[i] : rows[i + 1]]))
             if known.size < self.first_counts[i] or not load(self.models, i, points, known):
-                self.progress.derivatives = None
+                self.progress.derivatives = self.progress.models = None
                 spent = (self.progress.budgets - self.progress.nfev)[i] < self.first_counts[i]
                 raise Stop(Status.MAXFEV if spent else Status.NOT_FINITE)
         self.broken[:] = self.sampler.polluted[:] = False
-        self.progress.derivatives = self.derivatives
+        self.progress.derivatives, self.progress.models = self.derivatives, self.flat_models
+
+    def _start_warm(self) -> Asking[None]:
+        """Give sets to the known elements, at the resolution that their models suggest."""
+        progress, known = self.progress, warm.known_models(self.progress)
+        self.resolution = progress.resolution = max(
+            warm.first_resolution(progress, known, self.overall), self.finest()
+        )
+        self.radii[:] = self.resolution
+        yield from warm.load_sets(self.sampler, known, self.models, self.broken, self.learn)
+        if not self.broken.any():
+            progress.derivatives, progress.models = self.derivatives, self.flat_models
 
     def move_to(self, x: Floats, funs: Floats) -> None:
         """Make this the iterate."""
@@ -119,6 +133,14 @@ class Search:
         expand(self.models, x, expansion)
         model = self.overall.quadratic(expansion, x, self.progress.funs)
         return model.gradient, model.hessian()
+
+    def flat_models(self) -> tuple[Floats, Floats]:
+        """The elements' gradients and Hessians at the best point. Those of a square's root are not known."""
+        expansion, squares = allocate_expansion(self.problem), np.array(self.progress.squares)
+        expand(self.models, self.progress.x, expansion)
+        expansion.gradients[squares[self.problem.owners]] = np.nan
+        expansion.hessians[np.repeat(squares, self.problem.sizes**2)] = 0.0
+        return expansion.gradients, expansion.hessians
 
     def is_short(self, step: Floats) -> bool:
         """Whether a step is too short for this resolution to be worth an evaluation."""

@@ -28,7 +28,8 @@ def finite_start(progress: Progress) -> Asking[None]:
         funs[again] = usable((yield problem.at(x, again)).values)
     if not np.isfinite(progress.objective.value(x, funs)):
         raise Stop(Status.NOT_FINITE)
-    progress.start_at(x, funs)
+    if not np.array_equal(x, progress.x):
+        progress.start_at(x, funs)
 
 
 def stencil(n: int, count: int) -> Floats:

@@ -10,11 +10,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from upoqa.interpolation.loop import FINE, run_interpolation
-from upoqa.interpolation.sampling import Sampler
+from upoqa.interpolation.handover import conclude
+from upoqa.interpolation.loop import LATE_CHANGES
+from upoqa.interpolation.search import LARGEST_RADIUS
 from upoqa.interpolation.start import finite_start
-from upoqa.interpolation.verification import verify
-from upoqa.known import Model
 from upoqa.request import Asking, Floats, Ints
 from upoqa.result import Progress, Status, Stop
 from upoqa.stencil.models import ElementModel, learn_curvature, overall
@@ -25,8 +24,6 @@ _GOOD_RATIO = 0.7
 _LONGEST_STRETCH = 3.0  # of a step along its own direction, at a time
 _WORTHWHILE_STRETCH = 0.2
 _MOST_TRIALS = 8  # for each of the two searches of one step
-_LARGEST_RADIUS = 1e50
-_LATE_CHANGES = 20  # how often a callback may put off the end by changing the objective
 
 
 class _Trial(NamedTuple):
@@ -41,15 +38,8 @@ def run_stencil(progress: Progress) -> Asking[Status]:
     progress.check_limits()
     if not progress.variables.free.any():
         return Status.CONVERGED
-    search, options = _Search(progress), progress.options
-    status = yield from _iterate(search, progress)
-    if status is Status.CONVERGED and options.radius_final <= FINE * max(options.radius_init, 1.0):
-        verdict = yield from verify(Sampler(progress), options.radius_final)
-        if verdict.promise or verdict.blocked or verdict.rough or verdict.flat:
-            status = Status.STALLED
-    return (
-        status if status in (Status.CONVERGED, Status.MAXITER) else (yield from run_interpolation(progress))
-    )
+    status = yield from _iterate(_Search(progress), progress)
+    return (yield from conclude(status, progress))
 
 
 def _iterate(search: "_Search", progress: Progress) -> Asking[Status]:
@@ -66,7 +56,7 @@ def _iterate(search: "_Search", progress: Progress) -> Asking[Status]:
         progress.end_iteration()
         if trial is not None:
             yield from search.renew_worn_models(trial.gain)
-        elif progress.objective.version != version and late_changes < _LATE_CHANGES:
+        elif progress.objective.version != version and late_changes < LATE_CHANGES:
             late_changes += 1
             search.radius = progress.options.radius_init
         else:
@@ -93,7 +83,7 @@ class _Search:
         yield from self._take_values(self.funs, np.zeros(self.x.size))
         yield from self._stencils.parabolas(self.x, {m: self._unknown_curvatures(m) for m in self._models})
         yield from self._fill_gradients()
-        self._progress.derivatives, self._progress.models = self._derivatives, self._reported
+        self._progress.derivatives, self._progress.models = self._derivatives, self._flat_models
 
     def find_step(self) -> Asking[_Trial | None]:
         """A lower point, or None if the models lead to none that is worth a step."""
@@ -125,7 +115,7 @@ class _Search:
         best = yield from self._stretch(best, gradient)
         length = float(np.linalg.norm(best.x - self.x))
         self.radius = max(self.radius, length)
-        if self.radius > _LARGEST_RADIUS:
+        if self.radius > LARGEST_RADIUS:
             raise Stop(Status.UNBOUNDED)
         return None if self._is_negligible(length, best.gain) else best
 
@@ -205,10 +195,9 @@ class _Search:
             i, coords, is_root, 0.0, np.full(coords.size, np.nan), np.zeros(2 * coords.shape)
         )
         model.is_measured = not coords.size
-        if (known := self._progress.known.model(i, self.x)) is not None:
-            way = self.x[coords] - known.x
-            model.gradient, model.hessian = known.gradient + known.hessian @ way, known.hessian
-            model.drift = np.inf if way.any() or is_root else 0.0
+        if (known := self._progress.known.model(i, self.x, self.funs[i], is_root)) is not None:
+            model.gradient, model.hessian = known.gradient, known.hessian
+            model.drift = np.inf if is_root else 0.0
         return model
 
     def _unknown_curvatures(self, model: ElementModel) -> Ints:
@@ -226,5 +215,7 @@ class _Search:
         gradient, hessian = overall(self._models, self._objective, self.x)
         return gradient + hessian @ (self._progress.x - self.x), sparse.csr_array(hessian)
 
-    def _reported(self) -> list[Model]:
-        return [Model(self.x[m.coords], m.gradient, m.hessian) for m in self._models]
+    def _flat_models(self) -> tuple[Floats, Floats]:
+        way = self._progress.x - self.x
+        gradients = [model.gradient + model.hessian @ way[model.coords] for model in self._models]
+        return np.concatenate(gradients), np.concatenate([model.hessian.ravel() for model in self._models])

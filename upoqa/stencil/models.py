@@ -8,6 +8,7 @@ import numpy as np
 
 from upoqa.objective import Objective
 from upoqa.request import Floats, Ints
+from upoqa.trust_region.dense import dense_extra_derivatives
 
 _LEAST_CURVATURE = 0.2  # of the model's own along a step, that an update leaves (Powell's damping)
 _SIGN_MARGIN = 0.1  # of the most that a root could have changed: the error that its model is allowed
@@ -77,7 +78,7 @@ class ElementModel:
 
 def overall(models: Sequence[ElementModel], objective: Objective, x: Floats) -> tuple[Floats, Floats]:
     """The gradient and the Hessian of f_0 + sum_i w_i h_i(m_i) at `x`."""
-    gradient, hessian = np.zeros(x.size), np.zeros((x.size, x.size))
+    gradient, hessian = dense_extra_derivatives(objective, x)
     for coords, group in _by_coords(models).items():
         first, second = np.transpose([model.outer_derivatives(objective) for model in group])
         slopes = np.array([model.gradient for model in group])
@@ -86,12 +87,6 @@ def overall(models: Sequence[ElementModel], objective: Objective, x: Floats) -> 
             block += weight * model.hessian
         gradient[list(coords)] += first @ slopes
         hessian[np.ix_(coords, coords)] += block
-    if objective.extra_fun is not None:
-        extra_gradient, extra_hessian = objective.extra_derivatives(x)
-        gradient, hessian = (
-            gradient + extra_gradient,
-            hessian + (extra_hessian + extra_hessian.T).toarray() / 2,
-        )
     return gradient, hessian
 
 

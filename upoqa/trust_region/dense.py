@@ -3,10 +3,19 @@
 import numpy as np
 from scipy.linalg import lapack
 
+from upoqa.objective import Objective
 from upoqa.request import Floats
 
 _SLACK = 0.01  # by which a step's length may miss the radius
 _MOST_SHIFTS = 40
+
+
+def dense_extra_derivatives(objective: Objective, x: Floats) -> tuple[Floats, Floats]:
+    """The gradient and the Hessian of f_0, as new arrays to which the elements' may be added."""
+    if objective.extra_fun is None:
+        return np.zeros(x.size), np.zeros((x.size, x.size))
+    gradient, hessian = objective.extra_derivatives(x)
+    return gradient.copy(), (hessian + hessian.T).toarray() / 2
 
 
 def boxed_step(gradient: Floats, hessian: Floats, radius: float, lower: Floats, upper: Floats) -> Floats:

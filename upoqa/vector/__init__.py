@@ -1,0 +1,1 @@
+"""For `vector=True`: one call gives every element's value, so all elements share their points."""
