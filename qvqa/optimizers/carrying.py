@@ -18,7 +18,7 @@ _LEAST_SLOPE = 0.01  # of the curvature. With less, only a negative curvature le
 
 def first_models(task: Task) -> dict[Key, upoqa.Model]:
     """Whatever is known of each element at `task.x`. UPOQA measures the rest."""
-    block, models = task.block, {}
+    block, models = task.block, dict[Key, upoqa.Model]()
     for key, coords in block.coords.items():
         if len(moving := [label for label in key if (label,) in block.coords]) > 1:
             continue
@@ -78,7 +78,7 @@ def _guess(hessian: Floats | None, curvatures: Floats) -> Floats:
     guessed = np.maximum(np.diag(hessian), _FLATTEST)
     diagonal = np.diag(hessian) + _RIDGE * guessed
     factors = np.sqrt(np.where(np.isnan(measured), guessed, measured) / diagonal)
-    return (hessian + np.diag(_RIDGE * guessed)) * np.outer(factors, factors)
+    return np.asarray((hessian + np.diag(_RIDGE * guessed)) * np.outer(factors, factors))
 
 
 def _grafted(guess: Floats, learnt: Floats, is_coupled: bool) -> Floats:
@@ -88,9 +88,9 @@ def _grafted(guess: Floats, learnt: Floats, is_coupled: bool) -> Floats:
     only the rest keeps the guessed one, so the whole stays positive definite.
     """
     old = len(learnt)
-    mimics = np.zeros((old, len(guess) - old))
+    mimics: Floats = np.zeros((old, len(guess) - old))
     if is_coupled and mimics.size:
-        mimics = np.linalg.solve(guess[:old, :old], guess[:old, old:])
+        mimics = np.asarray(np.linalg.solve(guess[:old, :old], guess[:old, old:]), dtype=np.float64)
     across = learnt @ mimics
     return np.block(
         [[learnt, across], [across.T, guess[old:, old:] + mimics.T @ (across - guess[:old, old:])]]

@@ -51,7 +51,7 @@ class ElementModel:
         """Take the true value at the end of `step`, by the least change of the gradient (Broyden)."""
         own = step[self.coords]
         if own.any():
-            slope = (value - self.value) / (own @ own)
+            slope = (value - self.value) / float(own @ own)
             # If the gradient was exact, the error is all curvature, which by now has twice the mean slope.
             self.gradient = self.gradient + (1 if self.drift else 2) * slope * own
             # The error was seen along one direction. It is taken to be as large along all others.

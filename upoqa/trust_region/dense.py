@@ -22,7 +22,7 @@ def boxed_step(gradient: Floats, hessian: Floats, radius: float, lower: Floats, 
     """An active-set method for lower <= s <= upper, where s = 0 is allowed. It holds each bound it meets."""
     step = np.zeros(gradient.size)
     held = ((lower >= 0) & (gradient > 0)) | ((upper <= 0) & (gradient < 0))
-    while not held.all() and (room := radius**2 - step[held] @ step[held]) > 0:
+    while not held.all() and (room := radius**2 - float(step[held] @ step[held])) > 0:
         free = ~held
         slope = (gradient + hessian @ (step * held))[free]
         target = step.copy()

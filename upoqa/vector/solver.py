@@ -15,7 +15,8 @@ from upoqa.result import Progress, Status, Stop
 from upoqa.vector.loop import run_vector
 from upoqa.vector.packing import Calling
 
-_PER_ELEMENT = ("weights", "xforms", "xform_bounds", "npt", "known")
+# Options that cannot be read before the elements are counted.
+_DEFERRED: dict[str, Any] = dict.fromkeys(["weights", "xforms", "xform_bounds", "npt", "known"])
 
 
 class VectorSolver:
@@ -30,7 +31,7 @@ class VectorSolver:
         if isinstance(options.maxfev, Mapping) or np.ndim(options.maxfev):
             raise ValueError(f"with vector=True, maxfev is one number of calls, got {options.maxfev!r}")
         self._options, self._is_sized = options, coords is not None
-        known_now = options if self._is_sized else replace(options, **dict.fromkeys(_PER_ELEMENT))
+        known_now = options if self._is_sized else replace(options, **_DEFERRED)
         self._progress = Progress(Problem(x0, coords), known_now)
         self._loop: Calling[Status] | None = None
         self._points = self._progress.x[None]
