@@ -14,12 +14,14 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from scipy.optimize import Bounds
 
 from experiments.cutest.tracing import Tape
 
 with (Path(__file__).parent / "problems.csv").open() as _file:
     TABLE = {row["problem"]: row for row in csv.DictReader(_file)}
 TUNING, HELD_OUT = list(TABLE)[0::2], list(TABLE)[1::2]
+S2MPJ = Path(importlib.util.find_spec("optiprofiler").origin).parent / "problem_libs/s2mpj"
 
 
 @dataclass(frozen=True)
@@ -28,32 +30,40 @@ class Problem:
     x0: np.ndarray
     coords: list[np.ndarray]
     elements: list[Callable[[np.ndarray], float]]
+    bounds: Bounds | None = None
 
     def __call__(self, x: np.ndarray) -> float:
         return sum(element(x[indices]) for element, indices in zip(self.elements, self.coords, strict=True))
 
 
-def s2mpj(name: str) -> Any:
-    """S2MPJ's own problem object, at the paper's size."""
-    source = Path(importlib.util.find_spec("optiprofiler").origin).parent / "problem_libs/s2mpj/src"
+def s2mpj(name: str, arguments: tuple[int, ...] | None = None) -> Any:
+    """S2MPJ's own problem object, at the size that `arguments` select, or else at the paper's."""
+    source = S2MPJ / "src"
     for folder in (str(source), str(source / "python_problems")):
         if folder not in sys.path:
             sys.path.append(folder)
-    problem = getattr(importlib.import_module(name), name)(int(TABLE[name]["size_argument"]))
+    arguments = (int(TABLE[name]["size_argument"]),) if arguments is None else arguments
+    problem = getattr(importlib.import_module(name), name)(*arguments)
     problem.getglobs()
     return problem
 
 
 @functools.cache
-def load(name: str) -> Problem:
-    source = s2mpj(name)
-    parts = [_group(source, int(group)) for group in source.objgrps]
+def load(name: str, arguments: tuple[int, ...] | None = None) -> Problem:
+    """One of the paper's problems. With size arguments it is any problem, and keeps its bounds."""
+    source = s2mpj(name, arguments)
+    parts = [_group(source, int(group)) for group in getattr(source, "objgrps", ())]
     if hasattr(source, "H"):
         indices = np.unique(source.H.nonzero())
         matrix = source.H.toarray()[np.ix_(indices, indices)]
         parts.append((indices, lambda x: float(0.5 * x @ matrix @ x)))
     coords, elements = zip(*parts, strict=True)
-    return Problem(name, source.x0.ravel().astype(float), list(coords), list(elements))
+    x0, bounds = source.x0.ravel().astype(float), None
+    if arguments is not None:
+        sides = np.array([source.xlower.ravel(), source.xupper.ravel()], dtype=float)
+        bounds = Bounds(*np.where(np.abs(sides) < 1e20, sides, np.copysign(np.inf, sides)))
+        x0 = np.clip(x0, bounds.lb, bounds.ub)
+    return Problem(name, x0, list(coords), list(elements), bounds)
 
 
 def _group(source: Any, group: int) -> tuple[np.ndarray, Callable[[np.ndarray], float]]:

@@ -40,7 +40,7 @@ class Trace:
 
 def upoqa(problem: Problem, trace: Trace, single: bool = False, **options: Any) -> None:
     coords, elements = (None, [problem]) if single else (problem.coords, problem.elements)
-    solver = Solver(problem.x0, coords, **options)
+    solver = Solver(problem.x0, coords, bounds=problem.bounds, **options)
     while not solver.done:
         solver.tell([elements[request.element](request.x) for request in solver.ask()])
         result = solver.result()
@@ -67,9 +67,18 @@ def newuoa(problem: Problem, trace: Trace) -> None:
         solver.optimize(problem.x0)
 
 
+def cobyqa(problem: Problem, trace: Trace) -> None:
+    options = {"maxfev": 10**9, "maxiter": 10**9}
+    optimize.minimize(
+        _counted(problem, trace), problem.x0, method="COBYQA", bounds=problem.bounds, options=options
+    )
+
+
 def _lbfgs(function: Callable[..., Any], problem: Problem, jac: bool | None) -> None:
     options = {"eps": DIFFERENCE_STEP, "ftol": 0, "gtol": 0, "maxfun": 10**9, "maxiter": 10**9}
-    optimize.minimize(function, problem.x0, jac=jac, method="L-BFGS-B", options=options)
+    optimize.minimize(
+        function, problem.x0, jac=jac, method="L-BFGS-B", bounds=problem.bounds, options=options
+    )
 
 
 def lbfgs(problem: Problem, trace: Trace) -> None:
@@ -78,17 +87,23 @@ def lbfgs(problem: Problem, trace: Trace) -> None:
 
 
 def lbfgs_elements(problem: Problem, trace: Trace) -> None:
-    """L-BFGS-B with forward differences taken element by element."""
+    """L-BFGS-B with forward differences taken element by element, and backward ones on an upper bound."""
+    lower, upper, _ = np.broadcast_arrays(
+        *((problem.bounds.lb, problem.bounds.ub) if problem.bounds else (-np.inf, np.inf)), problem.x0
+    )
+    free = lower < upper
 
     def value_and_gradient(x: np.ndarray) -> tuple[float, np.ndarray]:
         total, gradient = 0.0, np.zeros(x.size)
+        steps = np.where(x + DIFFERENCE_STEP > upper, -DIFFERENCE_STEP, DIFFERENCE_STEP)
         for element, indices in zip(problem.elements, problem.coords, strict=True):
             value = element(x[indices])
             total += value
-            for j, moved in zip(indices, x[indices] + DIFFERENCE_STEP * np.eye(indices.size), strict=True):
-                gradient[j] += (element(moved) - value) / DIFFERENCE_STEP
+            for j, moved in zip(indices, x[indices] + np.diag(steps[indices]), strict=True):
+                if free[j]:
+                    gradient[j] += (element(moved) - value) / steps[j]
         trace.note(trace.evaluations + 1, total)
-        trace.evaluations += max(map(len, problem.coords))
+        trace.evaluations += max(int(free[indices].sum()) for indices in problem.coords)
         return total, gradient
 
     _lbfgs(value_and_gradient, problem, jac=True)
@@ -105,9 +120,15 @@ SOLVERS: dict[str, Callable[[Problem, Trace], None]] = {
 }
 
 
-def run(solver: str, name: str, seconds: float, budget: int | None = None) -> dict[str, Any]:
-    problem = load(name)
+def run(
+    solver: str,
+    name: str,
+    seconds: float,
+    budget: int | None = None,
+    arguments: tuple[int, ...] | None = None,
+) -> dict[str, Any]:
+    problem = load(name, arguments)
     trace = Trace(problem, seconds, budget)
     with contextlib.suppress(Spent), np.errstate(all="ignore"):
-        SOLVERS[solver](problem, trace)
+        (SOLVERS | {"cobyqa": cobyqa})[solver](problem, trace)
     return {"points": trace.points, "evaluations": trace.evaluations, "ending": trace.ending}
