@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
 Mask = NDArray[np.bool_]
+Point = tuple[Floats, Floats]  # all variables, and every element's value there
 
 
 class Request(NamedTuple):

@@ -118,6 +118,8 @@ class Progress:
     def rescale(self, factors: Floats) -> None:
         """Multiply the variables' scales by powers of two. A loop must then renew its models."""
         self.variables.rescale(factors)
+        if self.frequencies is not None:
+            self.frequencies *= factors[:, None]
         self.x, self.derivatives, self.models = self.x / factors, None, None
 
     def offer(self, x: Floats, funs: Floats) -> None:

@@ -90,7 +90,9 @@ def main(arguments: list[str] | None = None) -> None:
             half, key = ("tuning", "held out")[position % 2], f"{size}/{name}"
             if options.half not in (None, half):
                 continue
-            budget = GRADIENTS * (load(name, sizing).x0.size + 1)
+            problem = load(name, sizing)
+            budget = GRADIENTS * (problem.x0.size + 1)
+            separable = 2 * max(map(len, problem.coords)) <= problem.x0.size
             runs[key] = {
                 solver: recorded(
                     options.output / solver / f"{key}.json",
@@ -98,10 +100,14 @@ def main(arguments: list[str] | None = None) -> None:
                 )
                 for solver in ("default", *PEERS)
             }
-            for label in (size, half, "all"):
+            for label in (size, half, "all", "separable" if separable else "not separable"):
                 groups[label].append(key)
     header = ["Problems", "Tolerance", "upoqa", *PEERS, *(f"over {peer}" for peer in (*PEERS, "the cheaper"))]
-    labels = [label for label in ("all", "tuning", "held out", *SIZES) if label in groups]
+    labels = [
+        label
+        for label in ("all", "tuning", "held out", *SIZES, "separable", "not separable")
+        if label in groups
+    ]
     print_table(header, (row for label in labels for row in rows(Study(runs), label, groups[label])))
     print(
         "\nCut off:",

@@ -20,8 +20,12 @@ PUBLISHED_COUNTS = {  # the paper's column for UPOQA
 }
 
 
-def print_all(study: Study) -> None:
+def print_peers(study: Study) -> None:
     print_table(["Solver", "Peer", "Problems", *TOLERANCES, "Lost at 1e-5"], _against_peers(study))
+
+
+def print_all(study: Study) -> None:
+    print_peers(study)
     print()
     print_table(["Solver", "f* from", *TOLERANCES, "Cut off"], _success_rates(study))
     print()
@@ -32,7 +36,9 @@ def _against_peers(study: Study) -> Iterator[list[object]]:
     """The geometric mean of our counts over a peer's, and the number of problems that both solve."""
     halves = {"all": list(TABLE), "tuning": TUNING, "held out": HELD_OUT}
     cases = [("default", peer, half) for peer in ("authors", "lbfgs") for half in halves]
-    for solver, peer, half in [*cases, ("paper", "authors", "all")]:
+    if all("paper" in runs for runs in study.runs.values()):
+        cases.append(("paper", "authors", "all"))
+    for solver, peer, half in cases:
         cells, lost = [], {}
         for tolerance in TOLERANCES:
             ratios = {

@@ -7,7 +7,7 @@ from upoqa.interpolation.restart import Restarts
 from upoqa.interpolation.sampling import Sampler
 from upoqa.interpolation.search import Search
 from upoqa.interpolation.start import finite_start
-from upoqa.interpolation.verification import verify
+from upoqa.interpolation.verification import SPACING, verify
 from upoqa.request import Asking, Mask
 from upoqa.result import Progress, Status
 from upoqa.trust_region.radii import MU_1
@@ -27,7 +27,7 @@ def run_interpolation(progress: Progress) -> Asking[Status]:
     if not progress.variables.free.any():
         return Status.CONVERGED
     options, sampler = progress.options, Sampler(progress)
-    search = Search(sampler, options.radius_final)
+    search = Search(sampler, options.radius_final, (progress.x, progress.funs))
     status = yield from _iterate(search, Restarts(search) if options.restarts else None)
     verifiable = options.radius_final <= FINE * max(options.radius_init, 1.0) and not options.noise_level
     if verifiable and status is not Status.MAXITER:
@@ -41,15 +41,21 @@ def _verified(search: Search, success: Status) -> Asking[Status]:
     unshaken = True
     for _ in range(MOST_SEARCHES):
         version, before, best = progress.objective.version, progress.fun, (progress.x, progress.funs)
-        verdict = yield from verify(sampler, search.resolution)
+        # Beside a wall the best point may have no room around it, while the iterate keeps clear.
+        x, funs = (search.x, search.funs) if success is Status.CONVERGED else best
+        verdict = yield from verify(sampler, search.resolution, (x, funs))
         if verdict.flat and abs(before) > SWAMPING:
             return Status.FLAT
         status = Status.BLOCKED if verdict.blocked else Status.STALLED if verdict.rough else success
         if verdict.promise:
-            progress.rescale(progress.variables.fitting(verdict.lengths / radius, radius))
-            search, least_gain = Search(sampler, FINE * radius), FULFILLED * verdict.promise
+            factors = progress.variables.fitting(verdict.lengths / radius, radius)
+            progress.rescale(factors)
+            search, least_gain = (
+                Search(sampler, (1 / SPACING if verdict.blocked else FINE) * radius, (x / factors, funs)),
+                FULFILLED * verdict.promise,
+            )
         elif unshaken and (idle := _idle_variables(progress)).any():
-            search, least_gain, unshaken = Search(sampler, FINE * radius), verdict.negligible, False
+            search, least_gain, unshaken = Search(sampler, FINE * radius, best), verdict.negligible, False
             yield from search.shake(idle)
         else:
             return status
@@ -74,7 +80,7 @@ def _iterate(search: Search, restarts: Restarts | None) -> Asking[Status]:
     yield from search.renew_broken_sets()
     progress.check_limits()
     short_steps = late_changes = 0
-    blocked = False
+    blocked, lowest = False, np.inf  # how the best run ended
     while True:
         yield from search.renew_broken_sets()
         step, changes = search.propose()
@@ -101,8 +107,8 @@ def _iterate(search: Search, restarts: Restarts | None) -> Asking[Status]:
             if restarts is not None:
                 restarts.remember_models()
             finished = not search.refine()
-        if finished and np.array_equal(search.x, progress.x):
-            blocked = search.blocked
+        if finished and (restarts is None or progress.fun < lowest):
+            blocked, lowest = search.blocked, progress.fun
         version = progress.objective.version
         progress.end_iteration()
         if finished and progress.objective.version != version and late_changes < LATE_CHANGES:

@@ -14,7 +14,7 @@ from upoqa.interpolation.start import RETREAT, best_known_point, sample_sets
 from upoqa.interpolation.units import better_units
 from upoqa.interpolation.updates import ANY_POINT, learn, load
 from upoqa.problem import Problem, offsets
-from upoqa.request import Asking, Batch, Floats, Ints, Mask
+from upoqa.request import Asking, Batch, Floats, Ints, Mask, Point
 from upoqa.result import Progress, Status, Stop
 from upoqa.trust_region.overall import OverallModel, allocate_expansion
 from upoqa.trust_region.radii import adjust, score
@@ -35,12 +35,12 @@ class Outcome(NamedTuple):
 class Search:
     """The iterate `x` with its element values `funs`, the models, the radii and the resolution."""
 
-    def __init__(self, sampler: Sampler, final: float) -> None:
-        """Start from the best point so far, and stop refining at the resolution `final`."""
+    def __init__(self, sampler: Sampler, final: float, start: Point) -> None:
+        """Begin at `start`, and stop refining at the resolution `final`."""
         self.sampler, self.final, progress = sampler, final, sampler.progress
         self.progress, self.problem, self.objective = progress, progress.problem, progress.objective
         self.options = progress.options
-        self.x, self.funs = progress.x, progress.funs
+        self.x, self.funs = start
         self.units = np.ones(self.x.size)  # the factors by which this search has scaled stiff variables down
         self.paper = self.options.algorithm == "paper"
         self.first_counts, capacity = _point_counts(progress)
@@ -76,10 +76,10 @@ class Search:
         radii = np.maximum(self.radii, self.finest())
         batch, values = yield from sample_sets(self.sampler, elements, self.first_counts, self.x, radii)
         x, funs = self.x, self.funs
+        self.move_to(*best_known_point(self.progress, x, funs, batch, values))
         self.memory.held[elements] = 0
         remember(self.memory, self.models, *problem.at(x, self.broken)[:2], funs[elements], x)
         remember(self.memory, self.models, batch.elements, batch.points, values, x)
-        self.move_to(*best_known_point(self.progress, x, funs, batch, values))
         rows = offsets(np.bincount(batch.elements, minlength=problem.q))
         starts = offsets(problem.sizes[batch.elements])[rows]
         for i in elements.tolist():
@@ -187,15 +187,17 @@ class Search:
         yield from self.sampler.retreat(self.x, trial, values, RETREATS[:2])
         if (failed := np.isnan(values)).any() and self._walls_met < WALLS_FOR_EACH_VARIABLE * self.x.size:
             self._walls_met += 1
-            if (
-                yield from learn_walls(
-                    self.overall.walls, self.problem, self.sampler.evaluate, failed, self.x, trial
-                )
-            ):
+            if (yield from learn_walls(self.overall.walls, self.problem, self._probe, failed, self.x, trial)):
                 return True
         yield from self.sampler.retreat(self.x, trial, values, RETREATS[2:])
         self._step_failed = bool(np.isnan(values).any())
         return False
+
+    def _probe(self, batch: Batch) -> Asking[Floats]:
+        """Points beside a wall suit no model, but one of them may be the best so far."""
+        values = yield from self.sampler.evaluate(batch)
+        self.progress.offer(*best_known_point(self.progress, self.x, self.funs, batch, values))
+        return values
 
     def forget_walls(self) -> None:
         """A wall may be curved, so at another resolution it is measured again."""

@@ -10,11 +10,11 @@ import numpy as np
 from upoqa.interpolation.sampling import Sampler
 from upoqa.interpolation.start import RETREAT, best_known_point
 from upoqa.problem import Problem, offsets
-from upoqa.request import Asking, Batch, Floats, Ints, Mask
+from upoqa.request import Asking, Batch, Floats, Ints, Mask, Point
 from upoqa.variables import ROUNDING
 
 SPACING = 10.0  # resolutions
-FACTOR, PASSES = 1e3, 7  # by which, and how often, a spacing changes that does not suit its variable
+FACTOR, PASSES = 1e3, 6  # by which, and how often, a spacing changes that does not suit its variable
 NEGLIGIBLE = 1e-9  # of the decrease so far
 LARGE = 1e-3  # of the objective and its decrease: a change across the spacing that no smooth minimum shows
 FAR = 100.0  # spacings, for a parabola's minimum
@@ -33,92 +33,106 @@ class Verdict(NamedTuple):
 
 
 class _Parabolas(NamedTuple):
-    """f(x + t e_j) - f(x) = slope t + curvature t^2 / 2 for each variable j, through two points."""
+    """f(x + t e_j) - f(x) = slope t + curvature t^2 / 2 for each variable j. What rounding hides is zero."""
 
+    spacing: Floats  # of the two points that it goes through
     slope: Floats
     curvature: Floats
-    change: Floats  # the larger in size of the two
-    failed: Floats  # +1 or -1 for the side on which a point failed; 2 for both
+    change: Floats  # the larger in size at those points
+    walled: Mask  # a point failed on the downhill side
+    unknown: Mask  # too many failed to give a parabola
+    rough: Mask  # the change is large, and unlike a quadratic's
 
 
-def verify(sampler: Sampler, resolution: float) -> Asking[Verdict]:
-    """Judge the best point. If a probe is lower, that becomes the best point."""
-    progress, problem = sampler.progress, sampler.progress.problem
-    x, funs, decrease = progress.x, progress.funs, progress.decrease
-    sizes = np.abs(progress.objective.terms(funs))
-    rounding = PRECISION * (
-        np.bincount(problem.variables, sizes[problem.owners], x.size) + abs(progress.objective.extra(x))
-    )
-    large = LARGE * (decrease + abs(progress.fun)) + rounding
-    least = np.maximum(10 * ROUNDING * np.abs(x), 1e-100)
-    first = np.maximum(SPACING * resolution, least)
-    spacing, read = first.copy(), problem.read_by(problem.sizes > 0)
-    found, pending = _Parabolas(*np.zeros((4, x.size))), read
+def verify(sampler: Sampler, resolution: float, point: Point | None = None) -> Asking[Verdict]:
+    """Judge a point, by default the best. A probe that is lower than the best takes its place."""
+    test = _Test(sampler, resolution, point or (sampler.progress.x, sampler.progress.funs))
+    found = yield from test.measure(test.first, test.read, np.zeros(test.x.size))
     for _ in range(PASSES):
-        before = found.curvature
-        measured = yield from _measure(sampler, x, funs, spacing, pending)
-        found = _Parabolas(*np.where(pending, measured, found))
-        room = np.where(found.slope < 0, problem.upper - x, x - problem.lower)
-        sloped, curved = (
-            np.abs(found.slope) * spacing > rounding,
-            np.abs(found.curvature) * spacing**2 > rounding,
-        )
-        # A slope may be followed to any scale. Without one, the probes stay where the user expects them.
-        widest = np.where(
-            sloped,
-            np.where(room > spacing, room, 0.0),
-            np.maximum(progress.options.radius_init, 0.01 * np.abs(x)),
-        )
-        widest = np.minimum(widest, (problem.upper - problem.lower) / 2)
-        wider = ~curved & (found.failed == 0) & (spacing >= first) & (spacing < widest)
-        quadratic = np.abs(found.curvature - before) <= 0.1 * np.abs(before)
-        narrower = (
-            ((found.change > large) & ~quadratic | (found.failed == 2))
-            & (spacing <= first)
-            & (spacing > 10 * least)
-        )
-        pending, used = pending & (wider | narrower), spacing
-        if not pending.any():
+        spacing = test.better_spacing(found)
+        if not (pending := test.read & (spacing != found.spacing)).any():
             break
-        spacing = np.where(
-            pending,
-            np.where(narrower, np.maximum(spacing / FACTOR, least), np.minimum(FACTOR * spacing, widest)),
+        measured = yield from test.measure(spacing, pending, found.curvature)
+        found = _Parabolas._make(
+            np.where(pending, new, old) for new, old in zip(measured, found, strict=True)
+        )
+    return test.verdict(found)
+
+
+class _Test:
+    def __init__(self, sampler: Sampler, resolution: float, point: Point) -> None:
+        progress = sampler.progress
+        self.sampler, self.problem, self.radius = sampler, progress.problem, progress.options.radius_init
+        (self.x, self.funs), self.decrease, problem = point, progress.decrease, progress.problem
+        sizes = np.abs(progress.objective.terms(self.funs))[problem.owners]
+        sums = np.bincount(problem.variables, sizes, problem.n) + abs(progress.objective.extra(self.x))
+        self.rounding = PRECISION * sums
+        self.large = LARGE * (self.decrease + abs(progress.fun)) + self.rounding
+        self.least = np.maximum(10 * ROUNDING * np.abs(self.x), 1e-100)
+        self.first = np.maximum(SPACING * resolution, self.least)
+        self.read = problem.read_by(problem.sizes > 0)
+
+    def measure(self, spacing: Floats, chosen: Mask, earlier_curvature: Floats) -> Asking[_Parabolas]:
+        """Probe each chosen variable on both sides, or twice on one if a bound or a wall is in the way."""
+        problem, x = self.problem, self.x
+        shifts = first = problem.around(x, np.array([spacing, -spacing])) - x
+        changes = yield from _probe(self.sampler, x, self.funs, shifts, np.array([chosen, chosen]))
+        failed = np.isnan(changes)
+        for _ in range(3):
+            if (lost := np.isnan(changes)).any():
+                shifts = np.where(lost, problem.around(x, RETREAT * shifts) - x, shifts)
+                changes = np.where(
+                    lost, (yield from _probe(self.sampler, x, self.funs, shifts, lost)), changes
+                )
+        secants = changes / shifts
+        curvature = 2 * (secants[0] - secants[1]) / (shifts[0] - shifts[1])
+        slope, change = secants[0] - curvature * shifts[0] / 2, np.abs(changes).max(axis=0)
+        quadratic = np.abs(curvature - earlier_curvature) <= 0.1 * np.abs(earlier_curvature)
+        return _Parabolas(
             spacing,
+            np.where(np.abs(slope) * spacing > self.rounding, slope, 0.0),
+            np.where(np.abs(curvature) * spacing**2 > self.rounding, curvature, 0.0),
+            np.nan_to_num(change),
+            walled=(failed & (first * slope < 0)).any(axis=0),
+            unknown=np.isnan(change),
+            rough=(change > self.large) & ~quadratic & (spacing <= self.first),
         )
-    slope, convex = np.abs(found.slope) * sloped, curved & (found.curvature > 0)
-    steps = np.minimum(np.where(convex, slope / found.curvature, FAR * used), room)
-    gains = slope * steps - np.where(curved, found.curvature, 0.0) * steps**2 / 2
-    descends = (gains > rounding) & ((gains > NEGLIGIBLE * decrease) | (steps >= FAR * first))
-    promise = float(gains[descends].sum())
-    lengths = np.fmin(np.sqrt(2 * promise / np.abs(found.curvature * curved)), 2 * promise / slope)
-    return Verdict(
-        promise,
-        np.where(np.isfinite(lengths), lengths, np.where(read, used, progress.options.radius_init)),
-        negligible=max(NEGLIGIBLE * decrease, float(rounding.max())),
-        blocked=bool((descends & (found.failed * found.slope < 0) | (found.failed == 2)).any()),
-        rough=bool((decrease or promise) and ((found.change > large) & ~quadratic & (used <= first)).any()),
-        flat=bool(read.any() and not found.change.any()),
-    )
 
+    def better_spacing(self, found: _Parabolas) -> Floats:
+        """Narrower where the values are rough, and wider where rounding hides the curvature."""
+        problem, spacing = self.problem, found.spacing
+        # A slope may be followed to any scale. Without one, the probes stay where the user expects them.
+        widest = np.where(found.slope, self._room(found), np.maximum(self.radius, 0.01 * np.abs(self.x)))
+        widest = np.minimum(widest, (problem.upper - problem.lower) / 2)
+        wider = (found.curvature == 0) & ~found.walled & ~found.unknown & (spacing >= self.first)
+        narrower = (found.rough | found.unknown) & (spacing <= self.first) & (spacing > 10 * self.least)
+        widened = np.where(wider, np.clip(widest, spacing, FACTOR * spacing), spacing)
+        return np.where(narrower, np.maximum(spacing / FACTOR, self.least), widened)
 
-def _measure(sampler: Sampler, x: Floats, funs: Floats, spacing: Floats, chosen: Mask) -> Asking[_Parabolas]:
-    """Probe each chosen variable on both sides, or twice on one where a bound or a failure is in the way."""
-    problem = sampler.progress.problem
-    shifts = problem.around(x, np.array([spacing, -spacing])) - x
-    changes = yield from _probe(sampler, x, funs, shifts, np.array([chosen, chosen]))
-    lost = np.isnan(changes)
-    failed = np.where(lost.all(axis=0), 2.0, (lost * np.sign(shifts)).sum(axis=0))
-    for _ in range(3):
-        if not (lost := np.isnan(changes)).any():
-            break
-        shifts = np.where(lost, problem.around(x, RETREAT * shifts) - x, shifts)
-        changes = np.where(lost, (yield from _probe(sampler, x, funs, shifts, lost)), changes)
-    secants = changes / shifts
-    curvature = 2 * (secants[0] - secants[1]) / (shifts[0] - shifts[1])
-    slope = secants[0] - curvature * shifts[0] / 2
-    known = np.isfinite(slope)
-    failed = np.where(known, np.where(failed == 2, 0.0, failed), 2.0)
-    return _Parabolas(*np.where(known, [slope, curvature, np.abs(changes).max(axis=0)], 0.0), failed)
+    def verdict(self, found: _Parabolas) -> Verdict:
+        slope, curvature = np.abs(found.slope), found.curvature
+        steps = np.minimum(np.where(curvature > 0, slope / curvature, FAR * found.spacing), self._room(found))
+        gains = slope * steps - curvature * steps**2 / 2
+        descends = (gains > self.rounding) & (
+            (gains > NEGLIGIBLE * self.decrease) | (steps >= FAR * self.first)
+        )
+        promise, blocked = float(gains[descends].sum()), bool((descends & found.walled | found.unknown).any())
+        lengths = np.fmin(np.sqrt(2 * promise / np.abs(curvature)), 2 * promise / slope)
+        lengths = np.where(np.isfinite(lengths), lengths, np.where(self.read, found.spacing, self.radius))
+        if blocked and promise:  # a stencil must fit in beside the wall
+            lengths /= max((lengths / found.spacing)[self.read].max(), 1.0)
+        return Verdict(
+            promise,
+            lengths,
+            negligible=max(NEGLIGIBLE * self.decrease, float(self.rounding.max())),
+            blocked=blocked,
+            rough=bool((self.decrease or promise) and found.rough.any()),
+            flat=bool(self.read.any() and not found.change.any()),
+        )
+
+    def _room(self, found: _Parabolas) -> Floats:
+        """How far each variable may go downhill."""
+        return np.where(found.slope < 0, self.problem.upper - self.x, self.x - self.problem.lower)
 
 
 def _probe(sampler: Sampler, x: Floats, funs: Floats, shifts: Floats, chosen: Mask) -> Asking[Floats]:

@@ -33,6 +33,10 @@ class _Run:
         self.progress, self.objective, self.problem = progress, progress.objective, progress.problem
         self.coords, options = progress.problem.coords, progress.options
         radii, frequencies = (options.radius_init, options.radius_final), progress.frequencies
+        if frequencies is not None:
+            # A box far shorter than a period holds a polynomial, which a shorter period describes as well.
+            phases = frequencies[:, :1] * (self.problem.upper - self.problem.lower)[:, None]
+            frequencies = frequencies / np.where(phases > 0, np.minimum(phases, 1.0), 1.0)
         self.elements = {
             i: NoisyElement(len(indices), *radii)
             if frequencies is None
@@ -144,6 +148,12 @@ class _Run:
             for i, element in self.elements.items()
         }
         trial = self.problem.moved(x, step)
+        if self.overall.region.obstructed:  # a step keeps a share of the radius clear of a wall
+            walled = [wall.element for wall in self.overall.walls]
+            self._shrink(
+                np.array([i for i in walled if proposal.lengths[i] < self.radii[i] / 4], int),
+                proposal.lengths,
+            )
         failed = yield from self._sample(trial, plans)
         if walled := [i for i in failed if self.elements[i].failed_share > MANY_FAILURES]:
             yield from self._back_off(np.array(walled), trial, proposal.lengths)
