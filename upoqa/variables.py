@@ -79,14 +79,7 @@ class Variables:
 
 def _read_bounds(bounds: Any, n: int) -> tuple[Floats, Floats]:
     try:
-        if hasattr(bounds, "lb"):
-            lows, highs = np.ravel(bounds.lb), np.ravel(bounds.ub)
-        else:
-            pairs = list(() if bounds is None else bounds) or [(None, None)]
-            one_pair = any(isinstance(entry, Real) for entry in pairs)
-            lows, highs = zip(
-                *([pairs] if one_pair else [(None, None) if p is None else p for p in pairs]), strict=True
-            )
+        lows, highs = (np.ravel(bounds.lb), np.ravel(bounds.ub)) if hasattr(bounds, "lb") else _sides(bounds)
         lower, upper = _read_side(lows, -np.inf, n), _read_side(highs, np.inf, n)
     except (TypeError, ValueError):
         raise ValueError(
@@ -96,6 +89,14 @@ def _read_bounds(bounds: Any, n: int) -> tuple[Floats, Floats]:
     for j in np.flatnonzero(~((lower <= upper) & (lower < np.inf) & (upper > -np.inf))):
         raise ValueError(f"the bounds ({lower[j]}, {upper[j]}) of variable {j} allow no value")
     return lower, upper
+
+
+def _sides(bounds: Any) -> list[Any]:
+    """The lows and the highs of a run of pairs, or of one pair for all variables."""
+    entries = [] if bounds is None else list(bounds)
+    if any(isinstance(entry, Real) for entry in entries):
+        entries = [entries]
+    return [*zip(*((None, None) if pair is None else pair for pair in entries or [None]), strict=True)]
 
 
 def _read_side(entries: Any, unbounded: float, n: int) -> Floats:

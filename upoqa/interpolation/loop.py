@@ -8,6 +8,7 @@ from upoqa.interpolation.sampling import Sampler
 from upoqa.interpolation.search import Search
 from upoqa.interpolation.start import finite_start
 from upoqa.interpolation.verification import SPACING, verify
+from upoqa.options import Options
 from upoqa.request import Asking, Mask
 from upoqa.result import Progress, Status
 from upoqa.trust_region.radii import MU_1
@@ -29,10 +30,14 @@ def run_interpolation(progress: Progress) -> Asking[Status]:
     options, sampler = progress.options, Sampler(progress)
     search = Search(sampler, options.radius_final, (progress.x, progress.funs))
     status = yield from _iterate(search, Restarts(search) if options.restarts else None)
-    verifiable = options.radius_final <= FINE * max(options.radius_init, 1.0) and not options.noise_level
-    if verifiable and status is not Status.MAXITER:
+    if is_verifiable(options) and status is not Status.MAXITER:
         return (yield from _verified(search, Status.RESTARTS if options.restarts else Status.CONVERGED))
     return status
+
+
+def is_verifiable(options: Options) -> bool:
+    """Whether the user wants a precise minimum of exact values."""
+    return options.radius_final <= FINE * max(options.radius_init, 1.0) and not options.noise_level
 
 
 def _verified(search: Search, success: Status) -> Asking[Status]:
@@ -50,13 +55,14 @@ def _verified(search: Search, success: Status) -> Asking[Status]:
         if verdict.promise:
             factors = progress.variables.fitting(verdict.lengths / radius, radius)
             progress.rescale(factors)
-            search, least_gain = (
-                Search(sampler, (1 / SPACING if verdict.blocked else FINE) * radius, (x / factors, funs)),
-                FULFILLED * verdict.promise,
-            )
-        elif unshaken and (idle := _idle_variables(progress)).any():
-            search, least_gain, unshaken = Search(sampler, FINE * radius, best), verdict.negligible, False
-            yield from search.shake(idle)
+            final = (1 / SPACING if verdict.blocked else FINE) * radius
+            search, least_gain = Search(sampler, final, (x / factors, funs)), FULFILLED * verdict.promise
+        elif unshaken and (idle := idle_variables(progress)).any():
+            step = 0.1 * radius * idle * progress.rng.uniform(-1, 1, idle.size)
+            start = yield from sampler.jump(best, step, progress.problem.readers(idle))
+            if not np.isfinite(progress.objective.value(*start)):
+                return status
+            search, least_gain, unshaken = Search(sampler, FINE * radius, start), verdict.negligible, False
         else:
             return status
         if (yield from _iterate(search, None)) is Status.MAXITER:
@@ -68,10 +74,10 @@ def _verified(search: Search, success: Status) -> Asking[Status]:
     return Status.BLOCKED if verdict.blocked else Status.STALLED
 
 
-def _idle_variables(progress: Progress) -> Mask:
+def idle_variables(progress: Progress) -> Mask:
     """Those of an element that have never moved, if several. They may sit on a saddle that no axis shows."""
     problem, x = progress.problem, progress.x
-    idle = (x == problem.x0) & (problem.lower < x) & (x < problem.upper)
+    idle: Mask = (x == problem.x0) & (problem.lower < x) & (x < problem.upper)
     return idle & problem.read_by(np.bincount(problem.owners, idle[problem.variables], problem.q) > 1)
 
 

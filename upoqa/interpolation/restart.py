@@ -54,9 +54,7 @@ class Restarts:
         for _ in range(NEW_POINTS):
             step = search.progress.rng.standard_normal(problem.n) * problem.read_by(used)
             step *= search.resolution / (np.median(problem.norms(step)[used]) if used.any() else 1.0)
-            trial, values = problem.around(search.x, step), search.funs.copy()
-            values[used] = yield from search.sampler.evaluate(problem.at(trial, used))
-            yield from search.sampler.retreat(search.x, trial, values)
+            trial, values = yield from search.sampler.jump((search.x, search.funs), step, used)
             search.learn(problem.at(trial, used), values[used], np.full(used.sum(), ANY_POINT))
             if np.isfinite(search.objective.value(trial, values)):
                 found.append((trial, values))

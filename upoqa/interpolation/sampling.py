@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from upoqa.request import Asking, Batch, Floats, Ints, Mask
+from upoqa.request import Asking, Batch, Floats, Ints, Mask, Point
 from upoqa.result import Progress
 
 LARGEST_VALUE = 1e150  # beyond this, squares overflow
@@ -79,6 +79,14 @@ class Sampler:
                 self.progress.decrease, 1e-6 * abs(self.progress.fun)
             ):
                 self._jumps[elements[k]], values[k] = changes[k] / 2, np.nan
+
+    def jump(self, start: Point, step: Floats, asked: Mask) -> Asking[Point]:
+        """Go from `start` by a step that no model chose, as far as bounds and failures allow."""
+        problem, (x, funs) = self.progress.problem, start
+        trial, values = problem.around(x, step), funs.copy()
+        values[asked] = yield from self.evaluate(problem.at(trial, asked))
+        yield from self.retreat(x, trial, values)
+        return trial, values
 
     def retreat(
         self, x: Floats, trial: Floats, values: Floats, factors: Sequence[float] = RETREATS

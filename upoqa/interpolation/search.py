@@ -10,12 +10,12 @@ from upoqa.interpolation.geometry import farthest_points, geometry_points
 from upoqa.interpolation.memory import allocate_memory, remember, sharpen
 from upoqa.interpolation.models import allocate, expand
 from upoqa.interpolation.sampling import RETREATS, Sampler
-from upoqa.interpolation.start import RETREAT, best_known_point, sample_sets
+from upoqa.interpolation.start import RETREAT, best_known_point, closed_elements, point_counts, sample_sets
 from upoqa.interpolation.units import better_units
 from upoqa.interpolation.updates import ANY_POINT, learn, load
-from upoqa.problem import Problem, offsets
+from upoqa.problem import offsets
 from upoqa.request import Asking, Batch, Floats, Ints, Mask, Point
-from upoqa.result import Progress, Status, Stop
+from upoqa.result import Status, Stop
 from upoqa.trust_region.overall import OverallModel, allocate_expansion
 from upoqa.trust_region.radii import adjust, score
 from upoqa.trust_region.walls import learn_walls
@@ -43,7 +43,7 @@ class Search:
         self.x, self.funs = start
         self.units = np.ones(self.x.size)  # the factors by which this search has scaled stiff variables down
         self.paper = self.options.algorithm == "paper"
-        self.first_counts, capacity = _point_counts(progress)
+        self.first_counts, capacity = point_counts(progress)
         self.models = allocate(self.problem, self.first_counts, capacity, not self.paper)
         # Higher derivatives and units would be fitted to noise, and a restart returns to coarser models.
         self.refined = not (self.paper or self.options.restarts)
@@ -52,7 +52,7 @@ class Search:
         self.resolution = progress.resolution = float(self.options.radius_init)
         self.radii = np.full(self.problem.q, self.resolution)
         self.broken = np.ones(self.problem.q, dtype=np.bool_)  # the elements that need a new set
-        self._closed = _closed_elements(self.problem)
+        self._closed = closed_elements(self.problem)
         self._step_failed, self._walls_met = False, 0
         self._coarsen_large_variables()
 
@@ -107,18 +107,6 @@ class Search:
         """Make this the iterate."""
         self.x, self.funs = x, funs
         self.progress.offer(x, funs)
-
-    def shake(self, chosen: Mask) -> Asking[None]:
-        """Move the chosen variables a little at random, even uphill."""
-        problem, values = self.problem, self.funs.copy()
-        trial = problem.around(
-            self.x, 0.1 * self.resolution * chosen * self.progress.rng.uniform(-1, 1, problem.n)
-        )
-        asked = problem.readers(chosen)
-        values[asked] = yield from self.sampler.evaluate(problem.at(trial, asked))
-        yield from self.sampler.retreat(self.x, trial, values)
-        if np.isfinite(self.objective.value(trial, values)):
-            self.move_to(trial, values)
 
     def propose(self) -> tuple[Floats, Floats]:
         """The trust-region step, and each element's predicted change."""
@@ -218,17 +206,7 @@ class Search:
     def learn(self, batch: Batch, values: Floats, leaving: Ints) -> None:
         """Offer each element of a batch its new point."""
         remember(self.memory, self.models, batch.elements, batch.points, values, self.x)
-        learn(
-            self.models,
-            batch.elements,
-            batch.points,
-            values,
-            leaving,
-            self.x,
-            self.radii,
-            self.resolution,
-            self.broken,
-        )
+        learn(self.models, *batch[:2], values, leaving, self.x, self.radii, self.resolution, self.broken)
 
     def poorly_poised(self) -> Mask:
         """The elements that rely on a point far outside their trust region."""
@@ -306,22 +284,3 @@ class Search:
             self.x = self.x / factors
             self.forget_walls()
             self.broken |= self.problem.readers(changed)
-
-
-def _closed_elements(problem: Problem) -> Mask:
-    """Those that share variables with their twins alone, so that their own point can be a whole point."""
-    readers = problem.readers_of
-    mixed = np.array([any(readers[j] != readers[c[0]] for j in c) for c in problem.coords])
-    return ~problem.readers(problem.read_by(mixed))
-
-
-def _point_counts(progress: Progress) -> tuple[Ints, Ints]:
-    """How many points each set starts with, and how many it may grow to."""
-    n, options = progress.problem.sizes, progress.options
-    full = (n + 1) * (n + 2) // 2
-    first = (2 * n + 1, np.minimum(full, 3 * n + 1), full)[int(options.noise_level)]
-    # A full quadratic up to ten variables. Beyond that, an update's O(npt^2) limits the set.
-    grown = np.minimum(full, np.clip(6 * n + 1, 66, 150))
-    capacity = first if options.algorithm == "paper" else np.maximum(first, grown)
-    given = progress.point_counts
-    return np.where(given, given, first), np.where(given, given, capacity)

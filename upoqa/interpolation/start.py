@@ -5,8 +5,8 @@ from collections import defaultdict
 import numpy as np
 
 from upoqa.interpolation.sampling import Sampler, usable
-from upoqa.problem import offsets
-from upoqa.request import Asking, Batch, Floats, Ints
+from upoqa.problem import Problem, offsets
+from upoqa.request import Asking, Batch, Floats, Ints, Mask
 from upoqa.result import Progress, Status, Stop
 
 ATTEMPTS = 20
@@ -123,3 +123,22 @@ def _moved(x: Floats, move: tuple[tuple[int, float], ...]) -> Floats:
     for j, value in move:
         moved[j] = value
     return moved
+
+
+def closed_elements(problem: Problem) -> Mask:
+    """The elements that share variables with their twins alone, so that their point is a whole point."""
+    readers = problem.readers_of
+    mixed = np.array([any(readers[j] != readers[c[0]] for j in c) for c in problem.coords])
+    return ~problem.readers(problem.read_by(mixed))
+
+
+def point_counts(progress: Progress) -> tuple[Ints, Ints]:
+    """How many points each set starts with, and how many it may grow to."""
+    n, options = progress.problem.sizes, progress.options
+    full = (n + 1) * (n + 2) // 2
+    first = (2 * n + 1, np.minimum(full, 3 * n + 1), full)[int(options.noise_level)]
+    # A full quadratic up to ten variables. Beyond that, an update's O(npt^2) limits the set.
+    grown = np.minimum(full, np.clip(6 * n + 1, 66, 150))
+    capacity = first if options.algorithm == "paper" else np.maximum(first, grown)
+    given = progress.point_counts
+    return np.where(given, given, first), np.where(given, given, capacity)

@@ -107,7 +107,7 @@ class _Test:
         wider = (found.curvature == 0) & ~found.walled & ~found.unknown & (spacing >= self.first)
         narrower = (found.rough | found.unknown) & (spacing <= self.first) & (spacing > 10 * self.least)
         widened = np.where(wider, np.clip(widest, spacing, FACTOR * spacing), spacing)
-        return np.where(narrower, np.maximum(spacing / FACTOR, self.least), widened)
+        return np.asarray(np.where(narrower, np.maximum(spacing / FACTOR, self.least), widened))
 
     def verdict(self, found: _Parabolas) -> Verdict:
         slope, curvature = np.abs(found.slope), found.curvature
