@@ -8,6 +8,7 @@ of creation operators in ascending order from left to right, which makes it the 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from operator import itemgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -56,7 +57,7 @@ class Ansatz:
 
     @cached_property
     def n_parameters(self) -> int:
-        return 1 + max((rotation.parameter for rotation in self.rotations), default=-1)
+        return 1 + max(map(itemgetter(2), self.rotations), default=-1)
 
     def fourier_series(self) -> list[tuple[float, int]]:
         factors: list[list[float]] = [[] for _ in range(self.n_parameters)]

@@ -23,7 +23,7 @@ from qvqa.variational.queries import Estimate
 
 _SPIN_DRIFT = 5e-3  # in <S^2>; half of what would draw a warning
 _RETREAT = 1 / 3  # after a failure, the next attempt aims at this share of the loss
-_MOST_PRICED = 300  # angles; with more, synthesis takes long and most angles cost alike
+_MOST_PRICED = 200  # angles; with more, synthesis takes long and most angles cost alike
 _TRIMMED = 0.5  # of the tolerance, with shots; their noise is many times larger
 _LEAST_CURVATURE = 1.0  # hartree per squared radian; errs on the high side, as nothing checks that cut
 _RADIUS = 0.3  # of the first radius, as the angles are near their minimum

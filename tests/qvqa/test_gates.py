@@ -2,7 +2,7 @@
 
 import subprocess
 import sys
-from functools import reduce
+from functools import cache, reduce
 from itertools import combinations
 
 import numpy as np
@@ -11,7 +11,7 @@ from qiskit.quantum_info import Statevector
 from scipy import sparse
 
 from qvqa.circuits.encoding import make_encoding, parity
-from qvqa.circuits.gates import reachable, two_qubit_gates
+from qvqa.circuits.gates import reachable, synthesis, two_qubit_gates
 from qvqa.circuits.states import preparation
 from qvqa.fermions.ansatz import Ansatz, Rotation
 from qvqa.fermions.determinants import mask
@@ -19,14 +19,17 @@ from qvqa.fermions.determinants import mask
 MAPPINGS = ["jordan-wigner", "parity", "bravyi-kitaev"]
 
 
+@cache
+def lowering_operators(size, fermionic):
+    below = np.diag([1.0, -1.0 if fermionic else 1.0])
+    factors = ([np.eye(2)] * (size - 1 - k) + [[[0, 1], [0, 0]]] + [below] * k for k in range(size))
+    return [sparse.csr_array(reduce(np.kron, own)) for own in factors]
+
+
 def dense_state(ansatz, angles):
     """From Kronecker products, with no code of the package."""
     size = 2 * ansatz.n_orbitals
-    below = np.diag([1.0, -1.0 if ansatz.fermionic else 1.0])
-    lower = [
-        reduce(sparse.kron, [np.eye(2)] * (size - 1 - k) + [[[0, 1], [0, 0]]] + [below] * k).tocsr()
-        for k in range(size)
-    ]
+    lower = lowering_operators(size, ansatz.fermionic)
     state = np.zeros(2**size)
     for determinant, coefficient in ansatz.reference:
         state[determinant] = coefficient
@@ -67,13 +70,14 @@ def random_ansatz(rng, fermionic, n=4):
     return Ansatz(n, tuple(reference), tuple(rotations), fermionic)
 
 
-@pytest.mark.parametrize("listed", [1024, 3])
+@pytest.mark.parametrize(("listed", "searched"), [(1024, 100), (3, 100), (8, 2)])
 @pytest.mark.parametrize("tapered", [False, True])
 @pytest.mark.parametrize("mapping", MAPPINGS)
-def test_a_circuit_prepares_its_state_with_the_gates_that_are_counted(mapping, tapered, listed, monkeypatch):
+def test_a_circuit_prepares_its_state_with_the_counted_gates(mapping, tapered, listed, searched, monkeypatch):
+    monkeypatch.setattr(synthesis, "_MOST_SEARCHED", searched)
     monkeypatch.setattr(reachable, "MOST_LISTED", listed)
     rng = np.random.default_rng([len(mapping), tapered, listed])
-    for case in range(12):
+    for case in range(8):
         ansatz = random_ansatz(rng, fermionic=bool(case % 2))
         angles = rng.uniform(-3, 3, ansatz.n_parameters)
         spins = tuple((bits, parity(bits & ansatz.reference[0][0])) for bits in (0x0F, 0xF0))

@@ -9,7 +9,7 @@ from collections.abc import Iterator, Mapping
 from itertools import pairwise, permutations
 from typing import NamedTuple
 
-from qvqa.circuits.gates.sequence import Angle, Gate, partner
+from qvqa.circuits.gates.sequence import Angle, Gate, append, partner
 from qvqa.fermions.determinants import occupied
 
 
@@ -28,6 +28,17 @@ def block_gates(
     undoing = [g for g in gathering if (at := partner(earlier, g)) is not None and earlier[at] == g]
     plan = min(_plans(flipped, angles, fixed, undoing), key=lambda plan: _cost(plan, fixed, undoing))
     return _without_fixed_controls(_gates(plan, fixed), dict(fixed))
+
+
+def plain_gates(flipped: int, angles: Mapping[int, Angle]) -> list[Gate]:
+    """The same by the first plan, with no regard to earlier gates."""
+    plan = next(_plans(flipped, angles, {}, []))
+    gates = _gates(plan, {})
+    undone = len(gates) - (plan.children & ~_givens_partner(plan)).bit_count()
+    gates, undoing = gates[:undone], gates[undone:]
+    for gate in undoing:
+        append(gates, gate)
+    return gates
 
 
 def multiplexed_turns(pivot: int, turns: list[tuple[int, Angle]]) -> list[Gate]:

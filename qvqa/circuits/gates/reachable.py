@@ -58,6 +58,8 @@ class Reachable:
 
     def after(self, rotation: Rotation) -> "Reachable":
         source, target = mask(rotation.source), mask(rotation.target)
+        if self.listed is None and _independent(self.changes, [source ^ target]) == self.changes:
+            return self
         determinants = self._witnesses(source | target) if self.listed is None else self.listed
         filled = determinants & (source | target)
         images = determinants[(filled == source) | (filled == target)] ^ source ^ target
@@ -83,6 +85,15 @@ class Reachable:
         }
 
     @cached_property
+    def constant_strings(self) -> list[tuple[int, int]]:
+        """A basis of the sets of qubits whose parity is the same in all of them, each with that parity."""
+        strings = [1 << qubit for qubit in range(self.encoding.n_qubits)]
+        for flipped in map(self.encoding.encode, self.changes):
+            if pivot := next((string for string in strings if parity(string & flipped)), 0):
+                strings = [s ^ pivot if parity(s & flipped) else s for s in strings if s != pivot]
+        return [(string, parity(string & self.encoding.encode(self.origin))) for string in strings]
+
+    @cached_property
     def _listed_table(self) -> Table:
         assert self.listed is not None
         return Table(self.listed, self.encoding)
@@ -94,7 +105,7 @@ class Reachable:
             if pivot := next((change for change in outside if change >> bit & 1), 0):
                 outside = [c ^ pivot if c >> bit & 1 else c for c in outside if c != pivot]
                 inside += [determinant ^ pivot for determinant in inside]
-        return (np.array(inside)[:, None] ^ np.array([0, *outside])).ravel()
+        return np.ravel(np.array(inside)[:, None] ^ np.array([0, *outside]))
 
 
 def _independent(basis: tuple[int, ...], further: Iterable[int]) -> tuple[int, ...]:

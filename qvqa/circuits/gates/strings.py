@@ -13,8 +13,8 @@ from collections.abc import Iterable, Iterator, Sequence
 from itertools import combinations
 from typing import NamedTuple
 
-from qvqa.circuits.encoding import Encoding
-from qvqa.circuits.gates.reachable import Table
+from qvqa.circuits.encoding import Encoding, parity
+from qvqa.circuits.gates.reachable import Reachable, Table
 from qvqa.circuits.gates.sequence import Angle
 from qvqa.fermions.ansatz import Rotation
 from qvqa.fermions.determinants import mask, occupied, parity_string
@@ -43,6 +43,30 @@ def block_strings(
         for string, weight in search.strings(actions):
             angles[string] += ((parameter, 2 * factor * weight),)
     return dict(angles)
+
+
+def plain_strings(rotation: Rotation, fermionic: bool, reachable: Reachable) -> dict[int, Angle]:
+    """The same for one rotation with all its controls, in a tenth of the time."""
+    encoding, (first, *others) = reachable.encoding, occupied(rotation.involved)
+    source, moved = mask(rotation.source), rotation.moved
+    if not moved >> first & 1:
+        first, others[0] = others[0], first
+    crossed, sign = parity_string(rotation.source, rotation.target) if fermionic else (0, 1)
+    string, own_sign = encoding.z_string(crossed | 1 << first)
+    weight = 2 * rotation.factor * sign * own_sign * (-1) ** (source >> first & 1) / 2 ** len(others)
+    for constant, is_odd in reachable.constant_strings:
+        if (string ^ constant).bit_count() < string.bit_count():
+            string, weight = string ^ constant, -weight if is_odd else weight
+    terms = [(string, weight)]
+    for bit in others:
+        spin_orbitals = 1 << bit | (moved >> bit & 1) << first
+        control, own_sign = encoding.z_string(spin_orbitals)
+        own_sign *= (-1) ** parity(spin_orbitals & source)
+        terms += [(string ^ control, weight * own_sign) for string, weight in terms]
+    angles: dict[int, Angle] = defaultdict(tuple)
+    for string, weight in terms:
+        angles[string] += ((rotation.parameter, weight),)
+    return angles
 
 
 def _action(rotation: Rotation, fermionic: bool, table: Table) -> _Action:

@@ -9,14 +9,15 @@ import numpy as np
 
 from qvqa.arrays import Floats
 from qvqa.circuits.encoding import Encoding, make_encoding
-from qvqa.circuits.gates.blocks import block_gates
+from qvqa.circuits.gates.blocks import block_gates, plain_gates
 from qvqa.circuits.gates.reachable import Reachable
 from qvqa.circuits.gates.references import reference_gates
 from qvqa.circuits.gates.sequence import Gate, append, count_controlled
-from qvqa.circuits.gates.strings import block_strings
+from qvqa.circuits.gates.strings import block_strings, plain_strings
 from qvqa.fermions.ansatz import Ansatz, Rotation
 
 _OPEN_GATES = 60  # so many of the latest gates may still cancel
+_MOST_SEARCHED = 100  # blocks; on later ones a search takes five times as long, and saves a tenth
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +29,7 @@ class _Prefix:
     open: list[Gate]
     two_qubit_gates: int
     reachable: Reachable
+    n_blocks: int = 0
 
 
 def ansatz_gates(ansatz: Ansatz, encoding: Encoding) -> list[Gate]:
@@ -101,14 +103,16 @@ def _start(encoding: Encoding, reference: tuple[tuple[int, float], ...]) -> _Pre
 @lru_cache(maxsize=4096)
 def _extend(fermionic: bool, prefix: _Prefix, block: tuple[Rotation, ...]) -> _Prefix:
     encoding = prefix.reachable.encoding
-    reachable = reduce(Reachable.after, block, prefix.reachable)
-    involved = reduce(or_, (rotation.involved for rotation in block))
-    angles = block_strings(block, fermionic, reachable.table(involved), encoding)
-    if not angles:
+    reachable, flipped = reduce(Reachable.after, block, prefix.reachable), encoding.encode(block[0].moved)
+    if prefix.n_blocks >= _MOST_SEARCHED and len(block) == 1:
+        added = plain_gates(flipped, plain_strings(block[0], fermionic, reachable))
+        count = prefix.two_qubit_gates + count_controlled(added)
+        return _Prefix(prefix, prefix.open, added, count, reachable, prefix.n_blocks + 1)
+    table = reachable.table(reduce(or_, (rotation.involved for rotation in block)))
+    if not (angles := block_strings(block, fermionic, table, encoding)):
         return prefix
-    flipped = encoding.encode(block[0].moved)
     gates = list(prefix.open)
     for gate in block_gates(flipped, angles, prefix.reachable.fixed_qubits, prefix.open):
         append(gates, gate)
     count = prefix.two_qubit_gates + count_controlled(gates) - count_controlled(prefix.open)
-    return _Prefix(prefix, gates[:-_OPEN_GATES], gates[-_OPEN_GATES:], count, reachable)
+    return _Prefix(prefix, gates[:-_OPEN_GATES], gates[-_OPEN_GATES:], count, reachable, prefix.n_blocks + 1)
