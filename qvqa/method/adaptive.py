@@ -20,6 +20,7 @@ _LOST_SPIN = 1.0  # a state so far off in <S^2> starts again from its reference
 _LOST = 0.5  # likewise, for a squared overlap
 _REFINING_RADIUS = 0.3  # of the first radius, for states that have been optimised before
 _WARM_RADIUS = 0.1  # likewise, for angles from an earlier result
+_LOOSEST = 3.0  # times the tolerance, for a stage that screening follows
 _MIXING = 3.0  # times the tolerance; two states that are mixed by more are optimised further
 _TIGHTENING = 0.2
 _STRICTEST = 0.03
@@ -40,6 +41,8 @@ def grow(bench: Workbench) -> Stage:
             _screen(bench, state)
         elif not insertion.grow(bench, state):
             _enforce(plan, search, state)
+        return Stage.GROW
+    elif _tighten(plan, search):
         return Stage.GROW
     elif moving := _due(plan, search, relevant):
         _optimise(bench, moving)
@@ -74,9 +77,7 @@ def _take_up_spares(bench: Workbench) -> bool:
 def _optimise(bench: Workbench, moving: list[WorkingState]) -> None:
     plan, search, noisy = bench.plan, bench.search, bench.plan.backend.noisy
     activity = ", ".join(f"{plan.name(state.guess.sector)} layer {state.layers}" for state in moving)
-    tolerances = {state.label: search.tolerance * state.strictness for state in moving}
-    if plan.inserts:
-        tolerances = {state.label: insertion.stage_tolerance(search, state) for state in moving}
+    tolerances = {state.label: _stage_tolerance(plan, search, state) for state in moving}
     needs_priors = not noisy and plan.method.optimizer != "gradient"
     priors = {state.label: prior_of(plan, state) for state in moving} if needs_priors else {}
     before = [state.energy for state in moving]
@@ -96,8 +97,21 @@ def _optimise(bench: Workbench, moving: list[WorkingState]) -> None:
         _review(plan, search, state, earlier)
     for own in search.sectors().values():
         _reorder(search, own)
-    for own in [] if noisy else search.sectors().values():
-        _tighten(plan, search, own)
+
+
+def _stage_tolerance(plan: Plan, search: Search, state: WorkingState) -> float:
+    """Loose while layers may follow: a shallow circuit crawls towards what one more layer gains at once."""
+    if plan.inserts:
+        return insertion.stage_tolerance(search, state)
+    tolerance = search.tolerance * state.strictness
+    if plan.backend.noisy or not _may_grow(plan, state):
+        return tolerance
+    expected = {Phase.COLD: math.inf, Phase.GROWN: state.promised}.get(state.phase, 0.0)
+    return min(max(tolerance, expected), _LOOSEST * tolerance)
+
+
+def _may_grow(plan: Plan, state: WorkingState) -> bool:
+    return plan.method.repetitions is None and state.layers < plan.method.max_layers
 
 
 def _radius(plan: Plan, moving: list[WorkingState]) -> float:
@@ -124,7 +138,9 @@ def _review(plan: Plan, search: Search, state: WorkingState, earlier: Estimate) 
         state.phase, state.headroom = Phase.FINAL, 0.5 * _HEADROOM * search.tolerance
     else:
         state.phase = Phase.SCREEN
-        state.headroom = _first_headroom(state) if math.isinf(fall) else state.headroom
+        if math.isinf(fall):
+            # Without a first layer, nothing has yet put the classical estimate to the test.
+            state.headroom = math.inf if plan.inserts else _first_headroom(state)
     _enforce(plan, search, state)
 
 
@@ -158,19 +174,21 @@ def _reorder(search: Search, states: list[WorkingState]) -> None:
             _disturb(upper)
 
 
-def _tighten(plan: Plan, search: Search, states: list[WorkingState]) -> None:
-    """Between close states lies a long, flat valley, where a small gain per step hides a large total."""
-    for lower, upper in combinations(states, 2):
-        is_mixed = (
-            upper.phase.is_optimised and mixing_error(search, lower, upper) > _MIXING * search.tolerance
-        )
-        if (
-            is_mixed
-            and lower.phase.is_final
-            and lower.strictness > _STRICTEST
-            and matters(plan, search, lower)
-        ):
-            lower.strictness, lower.phase = lower.strictness * _TIGHTENING, Phase.RETRY
+def _tighten(plan: Plan, search: Search) -> bool:
+    """Between close states lies a long, flat valley. A lower one that stopped half-way along it goes on."""
+    for own in [] if plan.backend.noisy else search.sectors().values():
+        for lower, upper in combinations(own, 2):
+            can_go_on = (
+                lower.phase.is_final and lower.strictness > _STRICTEST and matters(plan, search, lower)
+            )
+            if (
+                can_go_on
+                and upper.phase.is_final
+                and mixing_error(search, lower, upper) > _MIXING * search.tolerance
+            ):
+                lower.strictness, lower.phase = lower.strictness * _TIGHTENING, Phase.RETRY
+                return True
+    return False
 
 
 def _screen(bench: Workbench, state: WorkingState) -> None:
@@ -188,7 +206,7 @@ def _screen(bench: Workbench, state: WorkingState) -> None:
     state.headroom = min(state.headroom, _HEADROOM * (layer.gain + tolerance) / state.strictness)
     if layer.gain < _WORTH_A_LAYER * tolerance:
         _enforce(plan, search, state)
-    elif plan.method.repetitions is None and state.layers < plan.method.max_layers:
+    elif _may_grow(plan, state):
         # Angles beyond the free directions only widen the flat valleys.
         room = max(missing_angles(plan, state), 0) + 1 + state.ansatz.n_parameters // _REDUNDANCY
         state.extend(layer.generators[:room], layer.scales[:room])

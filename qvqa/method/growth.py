@@ -40,7 +40,8 @@ def first_layer(plan: Plan, candidate: Candidate) -> Layer:
     tangents, reached = pool.tangents(determinants, coefficients)
     _, in_reached, in_guess = np.intersect1d(reached, candidate.determinants, return_indices=True)
     amplitudes = abs(tangents[:, in_reached] @ candidate.amplitudes[in_guess]).round(9)
-    order = np.argsort(-amplitudes, kind="stable")
+    # By gain per gate, so that of two generators with the same effect the cheaper one is taken.
+    order = np.argsort(-(amplitudes**2) / pool.gates, kind="stable")
     chosen = novel(tangents, order[amplitudes[order] > 0.2 * math.sqrt(tolerance)])
     diagonal = operators.diagonal(np.concatenate([determinants, reached]), system)
     gaps = diagonal[len(determinants) :] - diagonal[: len(determinants)] @ coefficients**2

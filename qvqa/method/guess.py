@@ -14,7 +14,7 @@ from qvqa.fermions import determinants as operators
 from qvqa.fermions.csfs import Sector
 from qvqa.fermions.pools import Pool
 from qvqa.fermions.system import System
-from qvqa.method.selected_ci import selected_ci
+from qvqa.method.selected_ci import SmallCI, selected_ci
 
 _EXTRA_ROOTS = 3  # the small CI may rank a wanted state this many places too high
 _REFERENCE_WEIGHT = 0.1  # an occupation joins a reference with this share of the leading one's weight
@@ -40,15 +40,13 @@ def list_candidates(system: System, pool: Pool, count: int) -> list[Candidate]:
     occupations = csfs.low_occupations(system, count)
     candidates = []
     for sector, rows in csfs.by_sector(occupations, system):
-        determinants, roots, model_size = selected_ci(system, sector, rows, count + _EXTRA_ROOTS)
-        candidates += perturbed(system, pool, sector, determinants, roots, model_size)
+        candidates += perturbed(system, pool, sector, selected_ci(system, sector, rows, count + _EXTRA_ROOTS))
     return sorted(candidates, key=lambda candidate: round(candidate.estimate, 9))
 
 
-def perturbed(
-    system: System, pool: Pool, sector: Sector, determinants: Integers, roots: Floats, model_size: int
-) -> list[Candidate]:
-    """A candidate for each column of `roots`, by second-order Brillouin-Wigner theory."""
+def perturbed(system: System, pool: Pool, sector: Sector, model: SmallCI) -> list[Candidate]:
+    """A candidate for each root, by second-order Brillouin-Wigner theory."""
+    determinants, roots, falls, model_size = model
     reached = pool.tangents(determinants, np.ones(len(determinants)))[1]
     space = np.sort(np.concatenate([determinants, np.setdiff1d(reached, determinants, assume_unique=True)]))
     inside = np.searchsorted(space, determinants)
@@ -73,12 +71,7 @@ def perturbed(
         estimate = system.constant + energy - fall + rise
         # The lower roots are projected out, so what lies below may as well mix in and pull this one down.
         deepest = _repulsion(residual, np.where(above, gaps, 0.0))
-        # Under strong correlation the gaps are far smaller than the diagonal says, and the fall nears the
-        # spread of the energy.
-        spread = (1 - _occupation_weights(determinants, root, system.n_orbitals)[1].max()) * np.linalg.norm(
-            residual
-        )
-        floor = system.constant + energy - max(_FLOOR_SAFETY * deepest, float(spread))
+        floor = system.constant + energy - _FLOOR_SAFETY * max(deepest, falls[k])
         candidates.append(
             Candidate(sector, reference, estimate, fall + rise, floor, space[kept], first_order, model_size)
         )
@@ -106,16 +99,11 @@ def _repulsion(couplings: Floats, gaps: Floats) -> float:
     return float(most)
 
 
-def _occupation_weights(determinants: Integers, root: Floats, n_orbitals: int) -> tuple[Integers, Floats]:
-    """The number of each determinant's occupation, and each occupation's weight."""
-    up, down = determinants & (1 << n_orbitals) - 1, determinants >> n_orbitals
-    _, occupation = np.unique((up & down) << n_orbitals | up ^ down, return_inverse=True)
-    return occupation, np.asarray(np.bincount(occupation, root**2), float).round(9)
-
-
 def _leading_part(determinants: Integers, root: Floats, n_orbitals: int) -> tuple[tuple[int, float], ...]:
     """The root's main occupations, each one whole so that the spin stays pure."""
-    occupation, weights = _occupation_weights(determinants, root, n_orbitals)
+    up, down = determinants & (1 << n_orbitals) - 1, determinants >> n_orbitals
+    _, occupation = np.unique((up & down) << n_orbitals | up ^ down, return_inverse=True)
+    weights = np.bincount(occupation, root**2).round(9)
     leading = np.argsort(-weights, kind="stable")[:_REFERENCE_OCCUPATIONS]
     leading = leading[weights[leading] >= _REFERENCE_WEIGHT * weights.max()]
     kept = np.flatnonzero(np.isin(occupation, leading) & (abs(root) > 1e-9))

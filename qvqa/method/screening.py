@@ -20,7 +20,7 @@ _LEAST_SCREENED = 40  # whatever their activity, since the first-order wavefunct
 _MIN_ACTIVITY = 1e-3  # a generator that moves less of the state than this is not screened
 _SLOPE_STEP, _NOISY_STEP = 1e-5, 0.4  # radians
 _RIDGE = 2e-3  # hartree per squared radian; the model may not buy a gain with a huge angle
-_DISTRUST = 0.02  # of an old angle's curvature: it acts inside the circuit, and the model has it at the end
+_DISTRUST = 0.5  # of each curvature: the state is not the first-order one, and old angles act earlier
 _COUPLED = 0.05  # hartree; a squared coupling below this times the tolerance hardly matters
 _LEAST_GAIN = 0.005  # of the tolerance, or of the best generator's gain
 _LAYER_LIMIT = 120  # new angles at a time, or half as many as there are
@@ -88,7 +88,7 @@ def _slopes(
 def _by_slopes(
     plan: Plan, state: WorkingState, rows: Integers, slopes: Floats, own: Floats, tolerance: float
 ) -> Layer:
-    """Takes generators one by one, by what each gains once the old angles and those taken have adjusted.
+    """Takes generators one by one, by their gain per gate once the old angles and those taken have adjusted.
 
     A generator may gain little alone, and much together with one that undoes its side effects. So the gains
     come from a quadratic model in all angles, with the measured slopes and the classical start's curvature.
@@ -107,8 +107,10 @@ def _by_slopes(
     factor = np.zeros((min(max(_LAYER_LIMIT, len(old) // 2), len(rows)), len(rows)))  # pivoted Cholesky
     for step, column in enumerate(factor):
         promises = (slopes**2 / (2 * curvatures)).round(14)
-        if promises[best := int(promises.argmax())] <= _LEAST_GAIN * max([tolerance, *gains[:1]]):
+        is_worthwhile = promises > _LEAST_GAIN * max([tolerance, *gains[:1]])
+        if not is_worthwhile.any():
             break
+        best = int((is_worthwhile * promises / plan.pool.gates[rows]).argmax())
         chosen.append(best)
         gains.append(promises[best])
         column[:] = (hessian[best] - factor[:step, best] @ factor[:step]) / np.sqrt(curvatures[best])
@@ -154,7 +156,7 @@ def _by_parabolas(
         rises += penalty * extra.reshape(-1, 2)
         variances += penalty**2 * spread.reshape(-1, 2)
     gains = _gains(rises, variances)
-    order = np.argsort(-gains.round(12), kind="stable")
+    order = np.argsort(-gains.round(12) / plan.pool.gates[rows], kind="stable")
     order = order[gains[order] > 0.01 * gains.max(initial=tolerance)]
     tangents, _ = plan.pool.tangents(state.guess.determinants, state.guess.amplitudes)
     chosen = novel(tangents[rows], order)

@@ -5,6 +5,8 @@ problem. They are chosen by their first-order weight, as in CIPSI. The lowest di
 where bonds break, the ground state is made of closed shells that each lie far above it.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy import linalg
 
@@ -18,16 +20,24 @@ MODEL_SIZE = 24
 _LISTED_DETERMINANTS = 500  # in the occupations that the CSFs are chosen from
 _PAIRED_OCCUPATIONS = 20  # those with the fewest open shells are listed whatever their energy
 _DEFLATION = 10.0  # hartree; the penalty on a squared overlap with an earlier root
+_LEAST_GAP = 0.05  # hartree
 _ROUNDS = 6
 _TIE = 1e-7
 
 
-def selected_ci(system: System, sector: Sector, rows: Integers, n_roots: int) -> tuple[Integers, Floats, int]:
-    """Determinants, orthonormal roots over them as columns, and the most CSFs that were mixed for one."""
+class SmallCI(NamedTuple):
+    determinants: Integers
+    roots: Floats  # orthonormal columns, ascending in energy
+    falls: Floats  # how far each would still fall along its first-order correction in the listed CSFs
+    size: int  # the most CSFs that were mixed for one
+
+
+def selected_ci(system: System, sector: Sector, rows: Integers, n_roots: int) -> SmallCI:
     size = min(MODEL_SIZE, max(csfs.count_csfs(rows, sector.multiplicity) // 2, 1))
     determinants, basis, matrix, open_shells = _listed(system, sector, rows, n_roots)
     deflated, lowest = matrix.copy(), _heaviest(np.diag(matrix).max() + 1 - np.diag(matrix), size)
     roots: list[Floats] = []
+    falls = []
     for _ in range(min(n_roots, len(matrix))):
         energies = np.diag(deflated).round(9)
         is_taken = energies > np.diag(matrix) + 0.5 * _DEFLATION
@@ -35,11 +45,12 @@ def selected_ci(system: System, sector: Sector, rows: Integers, n_roots: int) ->
         seeds = [lowest, most_paired, np.array([energies.argmin()]), *map(np.flatnonzero, roots[-1:])]
         _, root = min((_grown(deflated, seed, size) for seed in seeds), key=lambda found: round(found[0], 9))
         roots.append(root)
+        falls.append(_fall(deflated, root))
         deflated += _DEFLATION * np.outer(root, root)
-    roots.sort(key=lambda root: round(float(root @ matrix @ root), 9))
-    vectors = basis @ np.linalg.qr(np.transpose(roots))[0]
+    order = np.argsort([round(float(root @ matrix @ root), 9) for root in roots], kind="stable")
+    vectors = basis @ np.linalg.qr(np.transpose(roots)[:, order])[0]
     used = abs(vectors).max(axis=1) > 1e-9
-    return determinants[used], vectors[used], size
+    return SmallCI(determinants[used], vectors[used], np.array(falls)[order], size)
 
 
 def _listed(
@@ -81,6 +92,16 @@ def _grown(matrix: Floats, chosen: Integers, size: int) -> tuple[float, Floats]:
         weights[chosen] = abs(vectors[:, 0])
         chosen = _heaviest(weights, min(size, 2 * len(chosen) + 2))
     return best
+
+
+def _fall(matrix: Floats, root: Floats) -> float:
+    """Under strong correlation the CSFs outside couple to each other, and gain far more than each would alone."""
+    energy = root @ matrix @ root
+    correction = (matrix @ root - energy * root) / (abs(np.diag(matrix) - energy) + _LEAST_GAP)
+    if np.linalg.norm(correction) < _TIE:
+        return 0.0
+    plane = np.linalg.qr(np.transpose([root, correction]))[0]
+    return float(energy - np.linalg.eigvalsh(plane.T @ matrix @ plane)[0])
 
 
 def _heaviest(weights: Floats, count: int) -> Integers:

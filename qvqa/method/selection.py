@@ -19,6 +19,7 @@ from qvqa.method.guess import Candidate, perturbed
 from qvqa.method.penalties import spin_penalised, spin_penalty
 from qvqa.method.plan import Plan
 from qvqa.method.search import UNMEASURED, Phase, Search, Start, WorkingState
+from qvqa.method.selected_ci import SmallCI
 from qvqa.result import Result, State
 
 _LEAST_LIKENESS = 0.25  # the squared overlap of two references that may be the same state
@@ -135,7 +136,7 @@ def _given(plan: Plan, terms: Mapping[str, float]) -> Candidate:
             f"method.references: {dict(terms)} has <S^2> = {s_squared:.4f}, "
             "which is not a pure spin of those asked for"
         )
-    candidate = perturbed(system, plan.pool, sector, determinants, root[:, None], 0)[0]
+    candidate = perturbed(system, plan.pool, sector, SmallCI(determinants, root[:, None], np.zeros(1), 0))[0]
     return replace(candidate, reference=reference)
 
 
