@@ -40,12 +40,19 @@ class Forecast(NamedTuple):
 
     @classmethod
     def of(cls, objective: Objective, backend: Backend) -> "Forecast":
+        queries = {key: objective.query(key, objective.x0[own]) for key, own in objective.coords.items()}
+        noises = {  # the variance that one sample of each element adds to the objective
+            key: objective.weights[key] ** 2 * backend.variance(query) / max(backend.shots(query), 1)
+            for key, query in queries.items()
+        }
         final, search, sweep = 0.0, 0.0, 0
         for label, trial in objective.trials(objective.x0).items():
-            query, angles = objective.query((label,), trial.parameters), len(trial.parameters)
+            angles, sample = len(trial.parameters), backend.shots(queries[label,])
+            # An overlap counts for the later of its states, which is the one that it holds away.
+            noise = sum(noise for key, noise in noises.items() if key[-1] == label)
             final += backend.variance(Expectation(trial, mitigated=True))
-            search += _SEARCH_COST * backend.variance(query) * angles**2
-            sweep += (angles + 1) * backend.shots(query)
+            search += _SEARCH_COST * angles**2 * sample * noise / objective.weights[label,] ** 2
+            sweep += (angles + 1) * sample
         return cls(final, search, objective.shots_per_round, sweep)
 
     def default_shots(self, tolerance: float, capped: bool) -> int:

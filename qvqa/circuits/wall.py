@@ -54,7 +54,7 @@ class Wall:
         vector = np.eye(1, 2**self.n_qubits)[0]
         for matrix, signs in zip(self._rotations(angles), self._signs, strict=True):
             vector = vector @ matrix * signs
-        return vector
+        return np.asarray(vector)
 
     def fit(self, target: Floats, start: Floats) -> Floats | None:
         """Angles that prepare the target, up to its sign, by Levenberg-Marquardt; None if it gets stuck.

@@ -102,14 +102,18 @@ def _least_variance(
         """The part that no shift can change."""
         return vector - free @ (vector @ free)
 
+    def totals(values: Floats) -> Floats:
+        """For each string, over the bases that serve it."""
+        return np.asarray(np.bincount(terms, values), dtype=np.float64)
+
     def split(multipliers: Floats) -> Floats:
         return np.asarray(shares[owners] * (precision @ multipliers[terms]))
 
     def rough_inverse(vector: Floats) -> Floats:
-        return fixed(vector / np.bincount(terms, shares[owners] * diagonal))
+        return fixed(vector / totals(shares[owners] * diagonal))
 
     diagonal, shape = precision.diagonal(), (len(wanted), len(wanted))
-    system = LinearOperator(shape, lambda y: fixed(np.bincount(terms, split(y))), dtype=float)
+    system = LinearOperator(shape, lambda y: fixed(totals(split(y))), dtype=float)
     preconditioner = LinearOperator(shape, rough_inverse, dtype=float)
     for _ in range(_ROUNDS):
         multipliers = cg(
@@ -117,8 +121,8 @@ def _least_variance(
         )[0]
         weights = split(multipliers)
         # However roughly that was solved, handing out what is missing leaves no bias.
-        missing = fixed(wanted - np.bincount(terms, weights))
-        weights += shares[owners] * (missing / np.bincount(terms, shares[owners]))[terms]
+        missing = fixed(wanted - totals(weights))
+        weights += shares[owners] * (missing / totals(shares[owners]))[terms]
         deviations = np.sqrt(np.bincount(owners, weights * (covariance @ weights)))
         shares = shares_for(deviations)
     return np.split(weights, np.cumsum(sizes)[:-1]), deviations
