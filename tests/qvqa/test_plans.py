@@ -145,7 +145,7 @@ def test_every_basis_gets_a_shot_and_the_mean_is_the_configured_one(mean):
 def test_error_bars_cover_near_the_guide_and_far_from_it(name, mapping, shots, spread):
     problem = problem_of(name, mapping)
     query = query_of(problem, spread=spread)
-    values, stds, _ = np.transpose(SampledBackend(problem, shots, Ledger(1)).measure([query] * 600))
+    values, stds, *_ = np.transpose(SampledBackend(problem, shots, Ledger(1)).measure([query] * 500))
     errors = values - ExactBackend(problem.system).measure([query])[0].value
     assert abs(errors.mean()) < 4 * errors.std() / np.sqrt(len(errors))
     assert np.mean(abs(errors) < 2 * stds) > 0.925

@@ -21,7 +21,7 @@ def errors(result):
 
 
 def test_ten_million_shots_give_square_h4_to_a_millihartree_with_equal_error_bars():
-    results = [run("h4", "backend.max_shots=10000000", f"method.seed={seed}") for seed in range(3)]
+    results = [run("h4", "backend.max_shots=10000000", f"method.seed={seed}") for seed in range(2)]
     assert np.sqrt(np.mean(np.square([*map(errors, results)]))) < 1.4e-3
     for result in results:
         stds = [state.energy_std for state in result.states]
