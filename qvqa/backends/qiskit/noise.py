@@ -4,6 +4,7 @@ from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
+from qiskit.circuit import Gate, Instruction
 from qiskit.quantum_info import SuperOp
 
 from qvqa.backends.extras import optional
@@ -23,6 +24,7 @@ class Noise:
             self._read_target(layout.patch(device.backend.target, qubits))
         elif device.noise is not None:
             self._read_config(device.noise)
+        self._merged: dict[tuple[str, tuple[int, ...]], Instruction] = {}
         self.after = cache(self._superoperator)
 
     @cached_property
@@ -31,13 +33,26 @@ class Noise:
 
     @cached_property
     def density_simulator(self) -> Any:
+        """For circuits that hold their errors, which Aer runs several times faster than a noise model."""
         method = "density_matrix" if self._errors else "statevector"
-        return self._aer.AerSimulator(noise_model=self._model(), method=method)
+        return self._aer.AerSimulator(method=method, fusion_threshold=1, fusion_max_qubit=1)
 
-    def _superoperator(self, name: str, qubit: int) -> Any:
-        """Of the error after a single-qubit gate."""
-        error = self._errors.get((name, (qubit,)), self._errors.get((name, None)))
-        return np.eye(4) if error is None else SuperOp(error).data
+    def with_error(self, gate: Gate, place: tuple[int, ...]) -> list[Instruction]:
+        """The gate followed by its error, as one step where it has no angles."""
+        if (error := self.after(gate.name, place)) is None:
+            return [gate]
+        if gate.params:
+            return [gate, Instruction("superop", len(place), 0, [error])]
+        if (gate.name, place) not in self._merged:
+            self._merged[gate.name, place] = Instruction(
+                "superop", len(place), 0, [error @ SuperOp(gate).data]
+            )
+        return [self._merged[gate.name, place]]
+
+    def _superoperator(self, name: str, place: tuple[int, ...]) -> Any:
+        """Of the error after a gate, or None."""
+        error = self._errors.get((name, place), self._errors.get((name, None)))
+        return None if error is None else SuperOp(error).data
 
     def _read_target(self, target: Any) -> None:
         models = optional("qiskit_aer.noise.device", "aer")

@@ -52,7 +52,9 @@ class Split:
         for step in (step for step in circuit.data if step.name != "measure"):
             turns = any(turning & getattr(angle, "parameters", set()) for angle in step.params)
             if not turns and tails.keys().isdisjoint(step.qubits):
-                self.body.append(step, copy=False)
+                place = tuple(circuit.find_bit(qubit).index for qubit in step.qubits)
+                for operation in noise.with_error(step.operation, place):
+                    self.body.append(operation, step.qubits, copy=False)
             elif len(step.qubits) == 1:
                 tails.setdefault(step.qubits[0], []).append(step.operation)
             else:
@@ -91,7 +93,8 @@ def _factors(gates: list[Gate], qubit: int, parameters: list[Parameter], noise: 
     """The noisy readout, then the superoperators of the gates and their errors, in reverse order."""
     factors: list[Any] = [noise.readout[qubit].T @ np.eye(4)[[0, 3]]]
     for gate in reversed(gates):
-        factors[-1] = factors[-1] @ noise.after(gate.name, qubit)
+        if (error := noise.after(gate.name, (qubit,))) is not None:
+            factors[-1] = factors[-1] @ error
         if not gate.is_parameterized():
             factors[-1] = factors[-1] @ SuperOp(gate).data
             continue
