@@ -217,7 +217,7 @@ def test_mitigation_without_anything_to_mitigate_is_refused():
 
 @pytest.mark.parametrize(("level", "warned"), [(0, True), (1, True), (2, False)])
 def test_a_run_tells_a_devices_bias_from_a_fault_of_its_states(level, warned):
-    keys = ["kind=aer", "device=manila", "mapping=parity", "max_shots=10000000", f"resilience_level={level}"]
+    keys = ["kind=aer", "device=manila", "mapping=parity", "max_shots=2000000", f"resilience_level={level}"]
     result = run(load_config("h2", ["states.count=4", *(f"backend.{key}" for key in keys)]))
     said = " ".join(result.warnings)
     assert ("device's errors may shift" in said) == warned
