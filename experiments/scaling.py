@@ -20,7 +20,7 @@ from typing import Any
 
 from experiments.records import OUTPUT, print_table, recorded
 
-ROUNDS = 7
+ROUNDS = 100
 PATIENCE = 3.0  # seconds, after which no further round starts
 ANGLE = 0.02  # as small as a converged state's; ffsim's time grows with it
 

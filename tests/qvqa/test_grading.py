@@ -9,6 +9,7 @@ import pytest
 import qvqa
 from qvqa.chemistry import build_system
 from qvqa.fermions import determinants
+from qvqa.fermions.system import System
 from qvqa.grading import davidson, fci
 from qvqa.grading.annotation import annotated
 
@@ -102,3 +103,15 @@ def test_an_unfinished_full_ci_grades_nothing_and_says_so(h2, monkeypatch):
     assert fci.exact_energies(spectrum("H7 chain")[0], 2, None) is None
     monkeypatch.setattr("qvqa.grading.annotation.exact_energies", lambda *_: None)
     assert "not checked" in annotated(*h2, None).notes[-1]
+
+
+@pytest.mark.usefixtures("iterative")
+@pytest.mark.parametrize(
+    ("electrons", "multiplicity"), [((2, 1), 4), ((3, 0), None), ((9, 3), None), ((8, 7), 4), ((2, 2), 3)]
+)
+def test_an_empty_or_a_full_spin_and_no_coupling_at_all(electrons, multiplicity):
+    levels = np.arange(9.0) // 2 + 0.01 * np.arange(9) ** 2
+    system = System(np.diag(levels), np.zeros((9,) * 4), 0.0, *electrons, np.zeros(9, dtype=np.int64))
+    up = electrons[0] if multiplicity is None else (sum(electrons) + multiplicity - 1) // 2
+    lowest = levels[:up].sum() + levels[: sum(electrons) - up].sum()
+    assert fci.exact_energies(system, 1, multiplicity) == pytest.approx([lowest], abs=1e-6)
