@@ -13,8 +13,9 @@ from qvqa.arrays import Floats
 from qvqa.circuits.gates import added_gates
 from qvqa.fermions.ansatz import Ansatz
 from qvqa.fermions.pools import Generator, inserted, usual_gates
-from qvqa.method.growth import parabola_depths, scales_for
+from qvqa.method.growth import free_directions, parabola_depths, scales_for
 from qvqa.method.penalties import overlap_penalty
+from qvqa.method.plan import Plan
 from qvqa.method.search import Phase, Search, WorkingState, key_of
 from qvqa.method.workbench import Workbench
 from qvqa.variational.circuit import Trial
@@ -27,11 +28,12 @@ _LOOSENESS = 0.2  # of a layer's predicted gain
 _PLACES = 8  # the end of the circuit, and one in each of seven equal stretches
 _MOST_SCREENED = 600  # generators at the first two places, until they have nothing left to offer
 _SHORTLIST = 60  # the best of those, at the other places
-_STEP = 0.02  # radians to either side
+_STEP = 0.2  # radians, times tolerance^(1/4): the false gain from a cubic term grows as its fourth power
 _FLATTEST = 0.05  # hartree per squared radian; a flatter angle would do too little for its range
 _HOPELESS = 0.01  # of the gain that is worth a layer
 _JOINING_GATES = 4  # what a coupled exchange adds to one on the same spin orbitals
 _GROWTH = 1 / 3  # new angles in a layer, for each that the state has
+_REDUNDANCY = 3  # angles for each independent way to change the state, at most
 _LEAST_MERIT = 0.25  # of the best gain per gate, to join its layer
 
 
@@ -56,12 +58,14 @@ def grow(bench: Workbench, state: WorkingState) -> bool:
     gain = _total_gain(found)
     state.phase, state.doubt = Phase.FINAL, None
     state.headroom = _HEADROOM * (gain + search.tolerance)
-    if gain >= _ENOUGH * tolerance and state.layers < plan.method.max_layers:
+    if gain < _ENOUGH * tolerance:
+        return False
+    if (remedy := _limit(plan, state)) is None:
         _insert(state, _best_layer(state.ansatz, found))
     elif gain > _SHALLOW * search.tolerance:
         state.doubt = (
             f"The ansatz of a {plan.name(state.guess.sector)} state is too shallow: further layers would "
-            f"lower it by about {1e3 * gain:.2g} mHa. Raise method.max_layers."
+            f"lower it by about {1e3 * gain:.2g} mHa. {remedy}"
         )
     return state.phase is Phase.GROWN
 
@@ -70,6 +74,15 @@ def stage_tolerance(search: Search, state: WorkingState) -> float:
     """While layers are still to come, what the optimizer leaves need only be small beside a layer's gain."""
     last = _ENOUGH * search.tolerance * state.strictness
     return _LOOSENESS * state.promised if state.phase is Phase.GROWN else last
+
+
+def _limit(plan: Plan, state: WorkingState) -> str | None:
+    """What to do about it, if the state may grow no further."""
+    if state.layers >= plan.method.max_layers:
+        return "Raise method.max_layers."
+    if len(state.angles) > _REDUNDANCY * (free_directions(plan.pool, state.guess) + 3):
+        return "It has angles to spare, which were not optimised well enough: try another method.optimizer."
+    return None
 
 
 def _insert(state: WorkingState, layer: list[Insertion]) -> None:
@@ -85,6 +98,7 @@ class _Screening:
     def __init__(self, bench: Workbench, state: WorkingState) -> None:
         plan, search = bench.plan, bench.search
         self._pool, self._state, self._meter = plan.pool, state, bench.meter
+        self._step = _STEP * (search.tolerance * state.strictness) ** 0.25
         self._below = [
             (lower, overlap_penalty(plan, search, lower, state, frozen=True) / state.weight)
             for lower in search.below(state)
@@ -125,7 +139,7 @@ class _Screening:
 
     def _measure(self, placed: list[tuple[int, Generator]], enough: float) -> list[Insertion]:
         state = self._state
-        sides = [np.append(state.angles, step) for step in (_STEP, -_STEP)]
+        sides = [np.append(state.angles, step) for step in (self._step, -self._step)]
         longer = [inserted(state.ansatz, [placement]) for placement in placed]
         trials = [[Trial(ansatz, angles) for angles in sides] for ansatz in longer]
         own = self._parabolas(None, trials)
@@ -150,7 +164,7 @@ class _Screening:
             [estimate.value for estimate in self._meter.measure([name] * len(queries), queries)]
         )
         ahead, behind = (values[1:] - values[:1]).reshape(-1, 2).T
-        return np.column_stack([(ahead - behind) / (2 * _STEP), (ahead + behind) / _STEP**2])
+        return np.column_stack([(ahead - behind) / (2 * self._step), (ahead + behind) / self._step**2])
 
 
 def _total_gain(insertions: Sequence[Insertion]) -> float:
