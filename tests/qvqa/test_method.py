@@ -10,6 +10,7 @@ import pytest
 from pyscf import fci, gto, scf
 
 import qvqa.method
+from experiments.generated import generated
 from qvqa.backends.builtin.exact import ExactBackend
 from qvqa.chemistry import build_system
 from qvqa.config import load_config
@@ -20,7 +21,8 @@ from qvqa.result import Result
 
 CASES = Path(__file__).parents[1] / "cases"
 EXPECTED = json.loads((CASES / "expected.json").read_text())
-EVALUATION_LIMITS = {"h2": 100, "h4-square": 5000, "h4-chain": 2000}
+# What release 0.1 took.
+EVALUATION_LIMITS = {"h2-bohr-631g": 177, "h2-stretched": 63, "h2": 22, "h3-cation": 51, "h3-doublet": 137, "h4-chain": 511, "h4-rectangle": 631, "h4-square-singlets": 431, "h4-square": 436, "lih": 513, "n2-active": 587, "water": 1494}
 
 
 class Device:
@@ -76,7 +78,7 @@ def test_default_method_finds_the_states_from_measurements_alone(name, monkeypat
     result = solve(case_system(name), load_config(CASES / f"{name}.toml"), device)
     assert_right(result, name)
     assert (result.evaluations.total, result.evaluations.batches) == (device.queries, device.batches)
-    assert result.evaluations.total <= EVALUATION_LIMITS.get(name, 10_000)
+    assert result.evaluations.total <= EVALUATION_LIMITS[name]
 
 
 @pytest.mark.parametrize("seed", range(5))
@@ -118,6 +120,26 @@ def test_awkward_problems_match_fci(atoms, count, spin, molecule):
     assert result.converged
     assert [state.energy for state in result.states] == pytest.approx(expected, abs=1.6e-3)
     assert [state.exact_energy for state in result.states] == pytest.approx(expected, abs=1e-8)
+
+
+@pytest.mark.parametrize(
+    "config",
+    [
+        {"molecule": {"atoms": "N 0 0 0; N 0 0 2.4", "active_space": {"electrons": 6, "orbitals": 6}}, "states": {"count": 1, "spin": "singlet"}},
+        {"molecule": {"atoms": "N 0 0 0; N 0 0 1.4359", "active_space": {"electrons": 6, "orbitals": 6}}, "states": {"count": 2}},
+        *(generated(seed)[1] for seed in (0, 8, 9, 11, 12, 25)),
+    ],
+)
+def test_stretched_and_random_molecules_are_right(config):
+    result = qvqa.run(config)
+    assert result.converged
+    assert [s.energy for s in result.states] == pytest.approx([s.exact_energy for s in result.states], abs=1.6e-3)
+
+
+def test_angles_start_at_zero_on_a_reference_that_is_not_the_answer():
+    objective = qvqa.build_objective(CASES / "h4-chain.toml")
+    assert not objective.x0.any()
+    assert objective.values(objective.x0)[0,] > EXPECTED["h4-chain"][0]["energy"] + 0.03
 
 
 def test_guard_finds_a_state_that_the_classical_model_ranks_too_high(monkeypatch):
