@@ -67,11 +67,10 @@ def measure_apart(config: Any, overrides: list[str]) -> dict[str, Any]:
 
 def summarise(found: dict[str, dict[str, Any]]) -> None:
     rows = found.values()
-    print(
-        f"\nWithin 1.6 mHa: {sum(row['error'] <= 1.6 for row in rows)} of {len(rows)}, worst "
-        f"{max(row['error'] for row in rows)}; the classical start alone: {sum(row['start'] <= 1.6 for row in rows)}, "
-        f"worst {max(row['start'] for row in rows)}. Converged: {sum(row['converged'] == 'yes' for row in rows)}."
-    )
+    print(f"\nConverged: {sum(row['converged'] == 'yes' for row in rows)} of {len(rows)}.")
+    for column in ("start", "error"):
+        errors = [row[column] for row in rows]
+        print(f"{COLUMNS[column]}: {sum(error <= 1.6 for error in errors)} within 1.6, worst {max(errors)}.")
     for column in ("evaluations", "seconds"):
         values = [row[column] for row in rows]
         print(f"{COLUMNS[column]}: median {statistics.median(values):,g}, most {max(values):,g}.")
@@ -89,14 +88,21 @@ def main(arguments: list[str] | None = None) -> None:
     parser.add_argument("--output", type=Path, default=OUTPUT / "molecules")
     options = parser.parse_args(arguments)
     is_large = options.group == "chains"
-    measured, columns = (measure_apart, COLUMNS | {"megabytes": "Peak MB"}) if is_large else (measure, COLUMNS)
+    measured, columns = (
+        (measure_apart, COLUMNS | {"megabytes": "Peak MB"}) if is_large else (measure, COLUMNS)
+    )
     measure("h4", [])
     found = {
-        name: recorded(options.output.joinpath(*options.overrides, f"{name}.json"), partial(measured, config, options.overrides))
+        name: recorded(
+            options.output.joinpath(*options.overrides, f"{name}.json"),
+            partial(measured, config, options.overrides),
+        )
         for name, config in configs(options.group).items()
         if name in options.names or not options.names
     }
-    print_table(["Molecule", *columns.values()], ([name, *map(row.get, columns)] for name, row in found.items()))
+    print_table(
+        ["Molecule", *columns.values()], ([name, *map(row.get, columns)] for name, row in found.items())
+    )
     summarise(found)
 
 

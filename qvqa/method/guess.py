@@ -54,6 +54,7 @@ def perturbed(system: System, pool: Pool, sector: Sector, model: SmallCI) -> lis
     images = roots.T @ coupling
     between = images[:, inside] @ roots
     candidates = []
+    wavefunctions: list[Floats] = []
     for k, root in enumerate(roots.T):
         energy, residual = between[k, k], images[k]
         residual[inside] -= roots[:, : k + 1] @ between[k, : k + 1]
@@ -65,6 +66,9 @@ def perturbed(system: System, pool: Pool, sector: Sector, model: SmallCI) -> lis
         rise = _repulsion(couplings, np.concatenate([-gaps[~above], abs(energy - np.diag(between)[:k])]))
         amplitudes = -residual / (np.where(above, gaps + fall, gaps - rise) + 1e-12)
         amplitudes[inside] += root
+        for earlier in wavefunctions:
+            amplitudes -= (earlier @ amplitudes) * earlier
+        wavefunctions.append(amplitudes / np.linalg.norm(amplitudes))
         kept = _largest(abs(amplitudes).round(9), _KEPT_DETERMINANTS)
         first_order = amplitudes[kept] / np.linalg.norm(amplitudes[kept])
         reference = _leading_part(determinants, root, system.n_orbitals)

@@ -40,7 +40,7 @@ def next_layer(plan: Plan, search: Search, state: WorkingState, meter: Meter) ->
         return _by_parabolas(plan, state, meter, rows, below, tolerance)
     slopes = own = _slopes(plan, state, meter, rows, None)
     for lower, penalty in below.items():
-        # An overlap's slope only cancels the energy's pull towards that state, which is their coupling.
+        # An overlap's slope only cancels the energy's pull towards that state, their coupling.
         if search.coupling(lower, state) ** 2 > _COUPLED * tolerance:
             slopes = slopes + penalty * _slopes(plan, state, meter, rows, lower)
     return _by_slopes(plan, state, rows, slopes, own, tolerance)

@@ -95,7 +95,7 @@ def _grown(matrix: Floats, chosen: Integers, size: int) -> tuple[float, Floats]:
 
 
 def _fall(matrix: Floats, root: Floats) -> float:
-    """Under strong correlation the CSFs outside couple to each other, and gain far more than each would alone."""
+    """Under strong correlation the other CSFs couple to each other, and gain far more than each alone."""
     energy = root @ matrix @ root
     correction = (matrix @ root - energy * root) / (abs(np.diag(matrix) - energy) + _LEAST_GAP)
     if np.linalg.norm(correction) < _TIE:

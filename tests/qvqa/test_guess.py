@@ -38,7 +38,9 @@ def test_the_csfs_of_all_sectors_give_the_spectrum_of_fci(name):
         determinants = np.concatenate([part[0] for part in parts])
         basis = linalg.block_diag(*(part[1] for part in parts))
         assert basis.shape[1] == csfs.count_csfs(rows, sector.multiplicity)
-        assert np.allclose(operators.spin_squared(determinants, system.n_orbitals) @ basis, sector.s_squared * basis)
+        assert np.allclose(
+            operators.spin_squared(determinants, system.n_orbitals) @ basis, sector.s_squared * basis
+        )
         matrix = basis.T @ operators.hamiltonian(determinants, determinants, system) @ basis
         means = system.diagonal().energies(rows, sector.multiplicity)
         assert np.trace(matrix) == pytest.approx(means @ [part[1].shape[1] for part in parts])
@@ -50,10 +52,12 @@ def test_the_csfs_of_all_sectors_give_the_spectrum_of_fci(name):
 
 @pytest.mark.parametrize("name", ["h2", "h4-square", "lih", "water", "n2"])
 def test_the_small_ci_mixes_at_most_half_of_a_sector(name, monkeypatch):
-    """By what it hands to LAPACK and by the occupations in its lowest root, not by the size that it reports."""
+    """By what it hands to LAPACK and the occupations in its lowest root, not by the size it reports."""
     system, orders, eigh = system_of(name), [], np.linalg.eigh
     for sector, rows in sectors(system):
-        whole = count_states(system.orbital_irreps, system.n_alpha, system.n_beta, sector.multiplicity)[sector.irrep]
+        whole = count_states(system.orbital_irreps, system.n_alpha, system.n_beta, sector.multiplicity)[
+            sector.irrep
+        ]
         most = min(max(whole // 2, 1), 24)
         of_one_occupation = max(csfs.csfs_of(row, system, sector)[1].shape[1] for row in rows)
         with monkeypatch.context() as patch:

@@ -22,7 +22,20 @@ from qvqa.result import Result
 CASES = Path(__file__).parents[1] / "cases"
 EXPECTED = json.loads((CASES / "expected.json").read_text())
 # What release 0.1 took.
-EVALUATION_LIMITS = {"h2-bohr-631g": 177, "h2-stretched": 63, "h2": 22, "h3-cation": 51, "h3-doublet": 137, "h4-chain": 511, "h4-rectangle": 631, "h4-square-singlets": 431, "h4-square": 436, "lih": 513, "n2-active": 587, "water": 1494}
+EVALUATION_LIMITS = {
+    "h2-bohr-631g": 177,
+    "h2-stretched": 63,
+    "h2": 22,
+    "h3-cation": 51,
+    "h3-doublet": 137,
+    "h4-chain": 511,
+    "h4-rectangle": 631,
+    "h4-square-singlets": 431,
+    "h4-square": 436,
+    "lih": 513,
+    "n2-active": 587,
+    "water": 1494,
+}
 
 
 class Device:
@@ -125,15 +138,23 @@ def test_awkward_problems_match_fci(atoms, count, spin, molecule):
 @pytest.mark.parametrize(
     "config",
     [
-        {"molecule": {"atoms": "N 0 0 0; N 0 0 2.4", "active_space": {"electrons": 6, "orbitals": 6}}, "states": {"count": 1, "spin": "singlet"}},
-        {"molecule": {"atoms": "N 0 0 0; N 0 0 1.4359", "active_space": {"electrons": 6, "orbitals": 6}}, "states": {"count": 2}},
+        {
+            "molecule": {"atoms": "N 0 0 0; N 0 0 2.4", "active_space": {"electrons": 6, "orbitals": 6}},
+            "states": {"count": 1, "spin": "singlet"},
+        },
+        {
+            "molecule": {"atoms": "N 0 0 0; N 0 0 1.4359", "active_space": {"electrons": 6, "orbitals": 6}},
+            "states": {"count": 2},
+        },
         *(generated(seed)[1] for seed in (0, 8, 9, 11, 12, 25)),
     ],
 )
 def test_stretched_and_random_molecules_are_right(config):
     result = qvqa.run(config)
     assert result.converged
-    assert [s.energy for s in result.states] == pytest.approx([s.exact_energy for s in result.states], abs=1.6e-3)
+    assert [s.energy for s in result.states] == pytest.approx(
+        [s.exact_energy for s in result.states], abs=1.6e-3
+    )
 
 
 def test_angles_start_at_zero_on_a_reference_that_is_not_the_answer():
