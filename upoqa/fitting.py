@@ -62,6 +62,12 @@ class SharedModels:
         self.hessians += 2 * (directions.T * solution[:-n].T[:, None, :]) @ directions
         self.gradients += unit * solution[-n:].T
 
+    def rescale(self, factors: Floats) -> None:
+        """Measure the variables in units that are larger by these factors."""
+        self.centre, self._points = self.centre / factors, self._points / factors
+        self.gradients *= factors
+        self.hessians *= np.outer(factors, factors)
+
     def expanded(self, step: Floats) -> tuple[Floats, Floats]:
         """The models' changes along `step`, and their gradients at its end."""
         bends = self.hessians @ step

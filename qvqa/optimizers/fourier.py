@@ -45,7 +45,7 @@ def fourier_sweep(task: Task) -> bool:
                 phase = _lowest_phase(totals, np.pi)
             current |= dict(zip(keys, _interpolate(samples, np.array([phase]))[0].tolist(), strict=True))
             task.accept(task.x + phase * step, current)
-            task.check_stall(block.combine(current))
+        task.check_stall(block.combine(current))
         if not noisy and before - block.combine(current) < 0.01 * task.tolerance:
             return True
     return False

@@ -54,11 +54,10 @@ def test_the_chains_benchmark(capsys):
 
 
 def test_the_optimizers_table(tmp_path, capsys):
-    optimizers.main(["--quick", "--output", str(tmp_path), "--figure", str(tmp_path / "descent.png")])
-    table = [row[:4] for row in rows(capsys)]
-    assert ["H2", "auto", "upoqa", "1 of 1"] in table
-    assert ["H2", "paper", "upoqa", "1 of 1"] in table
-    assert (tmp_path / "descent.png").exists()
+    optimizers.main(["hard", "n2-x1.31-2", "--output", str(tmp_path)])
+    row = dict(zip(optimizers.HARD_HEADER, rows(capsys)[-2], strict=True))
+    assert row["Molecule"] == "n2-x1.31-2"
+    assert 0 < float(row["Ratio"]) < 1
 
 
 def test_the_molecules_table(tmp_path, capsys):

@@ -189,3 +189,10 @@ def test_an_objective_without_a_minimum_is_no_success():
 def test_bad_input_is_named(options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         fit(**options)
+
+
+def test_it_finds_very_unequal_scales_by_itself():
+    scale = np.array([1e3, 1e-3, 1.0])
+    result, _ = fit(lambda x: decay(x / scale), START * scale, radius_init=1e-3, maxfev=300)
+    assert result.success
+    assert result.x / scale == pytest.approx(oracle(), abs=1e-4)

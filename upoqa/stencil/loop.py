@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from upoqa.interpolation.handover import conclude
+from upoqa.interpolation.handover import MOST_SEARCHES, conclude
 from upoqa.interpolation.loop import LATE_CHANGES
 from upoqa.interpolation.search import LARGEST_RADIUS
 from upoqa.interpolation.start import finite_start
@@ -38,8 +38,11 @@ def run_stencil(progress: Progress) -> Asking[Status]:
     progress.check_limits()
     if not progress.variables.free.any():
         return Status.CONVERGED
-    status = yield from _iterate(_Search(progress), progress)
-    return (yield from conclude(status, progress))
+    status, searches = Status.RUNNING, 0
+    while status is Status.RUNNING:
+        status, searches = (yield from _iterate(_Search(progress), progress)), searches + 1
+        status = yield from conclude(status, progress, may_repeat=searches < MOST_SEARCHES)
+    return status
 
 
 def _iterate(search: "_Search", progress: Progress) -> Asking[Status]:

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from upoqa.interpolation.handover import conclude
+from upoqa.interpolation.handover import MOST_SEARCHES, conclude
 from upoqa.interpolation.loop import LATE_CHANGES, run_interpolation
 from upoqa.interpolation.search import LARGEST_RADIUS
 from upoqa.interpolation.start import finite_start
@@ -15,6 +15,7 @@ from upoqa.vector.packing import Calling, in_calls
 from upoqa.vector.search import VectorSearch, element_groups
 
 MOST_GROUPS, MOST_VARIABLES = 200, 500  # beyond them, the element-wise loop's sparse algebra is far faster
+SCALING_PERIOD = 5  # iterations for each variable, between two looks at the scales
 MOST_FAILURES = 6  # of trial steps, where four that work make up for one
 
 
@@ -25,14 +26,18 @@ def run_vector(progress: Progress) -> Calling[Status]:
     yield from in_calls(finite_start(progress), progress)
     progress.check_limits()
     is_small = problem.n <= MOST_VARIABLES and 0 < len(element_groups(problem)) <= MOST_GROUPS
-    if is_small and options.algorithm == "default" and not options.restarts:
-        status = yield from _iterate(VectorSearch(progress), progress)
-        return (yield from in_calls(conclude(status, progress), progress))
-    return (yield from in_calls(run_interpolation(progress), progress))
+    if not is_small or options.algorithm == "paper" or options.restarts:
+        return (yield from in_calls(run_interpolation(progress), progress))
+    status, searches = Status.RUNNING, 0
+    while status is Status.RUNNING:
+        status, searches = (yield from _iterate(VectorSearch(progress), progress)), searches + 1
+        status = yield from in_calls(conclude(status, progress, searches < MOST_SEARCHES), progress)
+    return status
 
 
 def _iterate(search: VectorSearch, progress: Progress) -> Calling[Status]:
     radius, ratio, failures, late_changes = float(progress.options.radius_init), 1.0, 0.0, 0
+    progress.resolution = radius
     yield from search.start(radius)
     progress.check_limits()
     while failures < MOST_FAILURES:
@@ -56,7 +61,11 @@ def _iterate(search: VectorSearch, progress: Progress) -> Calling[Status]:
         is_exhausted = explored is None and was_least and ratio <= 0
         is_finished = is_exhausted and progress.resolution <= final
         if is_exhausted:
-            radius, progress.resolution = max(radius / 2, final), max(progress.resolution / 10, final)
+            # Each resolution costs points in all directions, so those far above the step are skipped.
+            progress.resolution = max(min(max(length, radius / 1000), radius / 10), final)
+            radius = min(5 * progress.resolution, max(radius / 2, final))
+        elif (progress.nit + 1) % (SCALING_PERIOD * (step.size + 1)) == 0:
+            radius /= math.sqrt(search.balance_scales())
         version = progress.objective.version
         progress.end_iteration()
         if progress.objective.version != version and late_changes < LATE_CHANGES:

@@ -13,10 +13,12 @@ from upoqa.problem import Problem
 from upoqa.request import Floats, Ints
 from upoqa.result import Progress
 from upoqa.trust_region.dense import boxed_step, dense_extra_derivatives
+from upoqa.variables import ROUNDING
 from upoqa.vector.packing import Calling
 
 _OUTLIER = 1e4  # times the size of the values and of their expected change: it would spoil the models
 _EXPANSIONS = 4  # of the transformed models, in the search for one step
+_UNEVEN = 100.0  # between the roots of two variables' curvatures, before their scales change
 _ATTEMPTS = 6  # at a point that fails
 
 
@@ -103,6 +105,23 @@ class VectorSearch:
             ):
                 step[group.coords] = self._feasible(radius * missing[0], group)
         return (yield from self._explore(step[None])) if step.any() else None
+
+    def balance_scales(self) -> float:
+        """Give much stiffer variables smaller units. Returns the least factor, which is a power of two."""
+        progress, problem = self._progress, self._problem
+        stiffness = np.sqrt(np.abs(np.diag(self._expansion(np.zeros(problem.n))[1])))
+        inside = (stiffness > 0) & (problem.lower < progress.x) & (progress.x < problem.upper)
+        if not inside.any() or stiffness[inside].max() < _UNEVEN * stiffness[inside].min():
+            return 1.0
+        # No variable goes to where its rounding matters.
+        least = np.maximum(1e-4, 100 * ROUNDING * np.abs(progress.x) / progress.options.radius_final)
+        wanted = np.where(inside, np.maximum(stiffness[inside].min() / stiffness, least), 1.0)
+        factors = 2.0 ** np.ceil(np.log2(np.minimum(wanted, 1.0)))
+        progress.rescale(factors)
+        for group in self._groups:
+            group.models.rescale(factors[group.coords])
+        progress.derivatives, progress.models = self._derivatives, self._flat_models
+        return float(factors.min())
 
     def _feasible(self, step: Floats, group: Group) -> Floats:
         """Downhill along this direction, or else whichever way the bounds allow the most of it."""
