@@ -24,7 +24,7 @@ _LOOSEST = 3.0  # times the tolerance, for a stage that screening follows
 _MIXING = 3.0  # times the tolerance; two states that are mixed by more are optimised further
 _TIGHTENING = 0.2
 _STRICTEST = 0.03
-_MAX_STEPS = 2000
+_MAX_STEPS = 1000  # for each wanted state
 _REDUNDANCY = 8  # a layer may add one spare angle, and another for every so many that the state has
 _WORTH_A_LAYER = 0.3  # of the tolerance, in the gain that screening predicts
 _HEADROOM = 20  # times the gain of one more layer: what all further ones might gain
@@ -34,7 +34,7 @@ def grow(bench: Workbench) -> Stage:
     """Screens one state, or optimises those that are due, or takes up spare states, or prunes one."""
     plan, search = bench.plan, bench.search
     relevant = [state for state in search.states if matters(plan, search, state)]
-    if search.step >= _MAX_STEPS:
+    if search.step >= _MAX_STEPS * plan.count:
         search.doubts.append("The search for the lowest states did not come to rest.")
     elif state := next((state for state in relevant if state.phase is Phase.SCREEN), None):
         if not plan.inserts:
