@@ -225,7 +225,7 @@ def test_terms_are_covariances_with_the_stated_parity_and_hessian(terms):
 
 
 def test_known_frequencies_lower_the_error():
-    def waves(x):
+    def series(x):
         t = x - 0.2
         return np.sum(1 - np.cos(2 * t) + 0.3 * (2 * np.sin(t) - np.sin(2 * t))) + 0.5 * np.sin(
             t[0]
@@ -234,7 +234,7 @@ def test_known_frequencies_lower_the_error():
     def error(**options):
         options |= {"maxfev": 3000, "f_tolerance": 0, "radius_init": 0.3}
         return np.mean(
-            [waves(solve([waves], [0.01], np.zeros(4), noise_seed=s, **options).x) for s in range(5)]
+            [series(solve([series], [0.01], np.zeros(4), noise_seed=s, **options).x) for s in range(5)]
         )
 
     assert 0 < error(frequencies=[[2, 1]] * 4) < error() / 2

@@ -23,6 +23,8 @@ MOST_EFFECT = 100.0  # of a correction across the trust region, over the errors 
 
 
 class Memory(NamedTuple):
+    """The remembered points and values of all elements, in flat arrays."""
+
     points: Floats
     values: Floats
     rows: Ints  # where each element's values start
@@ -31,6 +33,7 @@ class Memory(NamedTuple):
 
 
 def allocate_memory(problem: Problem, wanted: bool) -> Memory:
+    """An empty memory, with room only for small elements, and only if `wanted`."""
     n = problem.sizes
     quartic = (n + 1) * (n + 2) * (n + 3) * (n + 4) // 24
     capacity = np.where(wanted & (n > 0) & (n <= LARGEST_ELEMENT), np.minimum(quartic, MOST_POINTS), 0)

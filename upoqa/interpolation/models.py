@@ -12,6 +12,8 @@ from upoqa.trust_region.overall import Expansion
 
 
 class Models(NamedTuple):
+    """All element models. `view` gives one of them."""
+
     storage: Floats
     blocks: Ints  # where each element's part of `storage` starts
     starts: Ints  # as in Problem
@@ -96,12 +98,14 @@ def own(models: Models, i: int, x: Floats) -> Floats:
 
 @kernel
 def value_at(model: Model, point: Floats) -> float:
+    """The model's value."""
     d = difference(point, model.base)
     return float(model.scalars[CONSTANT] + dot(model.gradient, d) + 0.5 * dot(d, times(model.hessian, d)))
 
 
 @kernel
 def gradient_at(model: Model, point: Floats) -> Floats:
+    """The model's gradient."""
     gradient = times(model.hessian, difference(point, model.base))
     add(gradient, 1.0, model.gradient)
     return gradient

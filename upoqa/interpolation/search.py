@@ -13,6 +13,7 @@ from upoqa.interpolation.sampling import RETREATS, Sampler
 from upoqa.interpolation.start import RETREAT, best_known_point, closed_elements, point_counts, sample_sets
 from upoqa.interpolation.units import better_units
 from upoqa.interpolation.updates import ANY_POINT, learn, load
+from upoqa.kernel import compile_from_now
 from upoqa.problem import offsets
 from upoqa.request import Asking, Batch, Floats, Ints, Mask, Point
 from upoqa.result import Status, Stop
@@ -22,6 +23,7 @@ from upoqa.trust_region.walls import learn_walls
 from upoqa.variables import ROUNDING
 
 LARGEST_RADIUS = 1e50
+MOST_INTERPRETED = 50  # entries of the elements' Hessians; with more, a whole run in Python takes seconds
 WALLS_FOR_EACH_VARIABLE = 5  # the most that are measured at one resolution
 
 
@@ -43,6 +45,8 @@ class Search:
         self.x, self.funs = start
         self.units = np.ones(self.x.size)  # the factors by which this search has scaled stiff variables down
         self.paper = self.options.algorithm == "paper"
+        if np.sum(self.problem.sizes**2) > MOST_INTERPRETED:
+            compile_from_now()
         self.first_counts, capacity = point_counts(progress)
         self.models = allocate(self.problem, self.first_counts, capacity, not self.paper)
         # Higher derivatives and units would be fitted to noise, and a restart returns to coarser models.

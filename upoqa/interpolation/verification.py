@@ -132,7 +132,7 @@ class _Test:
 
     def _room(self, found: _Parabolas) -> Floats:
         """How far each variable may go downhill."""
-        return np.where(found.slope < 0, self.problem.upper - self.x, self.x - self.problem.lower)
+        return np.asarray(np.where(found.slope < 0, self.problem.upper - self.x, self.x - self.problem.lower))
 
 
 def _probe(sampler: Sampler, x: Floats, funs: Floats, shifts: Floats, chosen: Mask) -> Asking[Floats]:

@@ -11,6 +11,7 @@ _WORTH_BLAS = 200  # entries of a matrix
 
 @kernel
 def square(a: float) -> float:
+    """a^2, rounded alike in Python and in machine code."""
     return a * a
 
 
@@ -45,6 +46,7 @@ def assign(target: Floats, factor: float, source: Floats) -> None:
 
 @kernel
 def scaled(factor: float, source: Floats) -> Floats:
+    """factor * source."""
     result = np.empty(source.size)
     assign(result, factor, source)
     return result
@@ -52,6 +54,7 @@ def scaled(factor: float, source: Floats) -> Floats:
 
 @kernel
 def difference(a: Floats, b: Floats) -> Floats:
+    """a - b."""
     result = np.empty(a.size)
     for j in range(a.size):
         result[j] = a[j] - b[j]
@@ -60,6 +63,7 @@ def difference(a: Floats, b: Floats) -> Floats:
 
 @kernel
 def distance(a: Floats, b: Floats) -> float:
+    """|a - b|."""
     total = 0.0
     for j in range(a.size):
         total += (a[j] - b[j]) * (a[j] - b[j])
