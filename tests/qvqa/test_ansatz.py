@@ -6,11 +6,14 @@ from pyscf import fci
 from qiskit.quantum_info import Statevector
 
 import qvqa
+from experiments import ansatz as benchmark
 from qvqa.backends.builtin.exact import ExactBackend
+from qvqa.backends.factory import open_backend
 from qvqa.chemistry import build_system
 from qvqa.circuits.gates import two_qubit_gates
 from qvqa.errors import InputError
-from qvqa.method import insertion, pruning, solve
+from qvqa.method import insertion, pruning, solve, stages
+from qvqa.method.plan import make_plan
 
 LIH = {"atoms": "Li 0 0 0; H 0 0 3.0"}
 H3 = {"atoms": "H 0 0 0; H 0 0.2 1.1; H 0 0.1 2.4", "multiplicity": 2}
@@ -130,3 +133,28 @@ def test_other_backends_find_the_states(backend):
 def test_what_only_uccsd_can_do_is_refused(method):
     with pytest.raises(InputError, match="ansatz"):
         solved(config_of(H3, 1, **method))
+
+
+def test_growth_ends_at_a_very_tight_tolerance():
+    result, exact, _ = solved(config_of(H3, 2, tolerance=1e-10, max_evaluations=20_000))
+    assert result.converged
+    np.testing.assert_allclose([state.energy for state in result.states], exact, rtol=0, atol=1e-8)
+
+
+def test_with_shots_only_the_angles_near_zero_are_trimmed():
+    config = config_of(H4, 1, {"shots": 1000}, ansatz="uccsd")
+    system = build_system(config)
+    plan = make_plan(system, config, open_backend(system, config))
+    search = stages.first_states(plan)
+    (state,) = search.states
+    whole, state.angles = state.ansatz, np.resize([0.1, 1e-3], len(state.angles))
+    pruning.trim(plan, search, state)
+    assert state.ansatz == whole.keeping(range(0, whole.n_parameters, 2)) != whole
+    assert state.angles.tolist() == [0.1] * len(state.scales)
+
+
+def test_the_benchmark_reports_each_ansatz(tmp_path, capsys):
+    benchmark.main(["hf-1.6", "--output", str(tmp_path)])
+    uccsd, qubit = (row.split(" | ") for row in capsys.readouterr().out.splitlines()[2:])
+    assert int(qubit[3]) < int(uccsd[3])
+    assert 0 <= float(qubit[5]) < 1.6
