@@ -113,11 +113,28 @@ def _run(progress: Progress) -> Asking[Status]:
     while True:
         answers = yield batch
         if (answers.stds > 0).any():
+            if np.isnan(progress.funs).all():
+                batch, answers = yield from _noisy_start(progress, batch, answers)
             return (yield from run_regression(progress, batch, answers))
         try:
             batch = loop.send(answers)
         except StopIteration as finished:
             return Status(finished.value)
+
+
+def _noisy_start(progress: Progress, batch: Batch, answers: Answers) -> Asking[tuple[Batch, Answers]]:
+    """Move to the best point of `known`, unless it measures higher. Gives the values at the start."""
+    if (x := progress.known.start) is None or np.array_equal(x, progress.x):
+        return batch, answers
+    there = yield progress.problem.at(x)
+    value, before = (
+        progress.objective.value(x, there.values),
+        progress.objective.value(progress.x, answers.values),
+    )
+    if not np.isfinite(value) or value > before:
+        return batch, answers
+    progress.x = x
+    return progress.problem.at(x), there
 
 
 def _run_exact(progress: Progress) -> Asking[Status]:

@@ -120,3 +120,13 @@ def test_a_result_has_each_elements_derivatives(options):
 def test_bad_input_is_named_before_any_evaluation(known, message):
     with pytest.raises((TypeError, ValueError), match=message):
         upoqa.minimize(lambda x: pytest.fail("evaluated"), [0.0, 0.0], known=known)
+
+
+def test_a_noisy_run_starts_from_the_earlier_result():
+    rng = np.random.default_rng(0)
+
+    def noisy(x):
+        return upoqa.Measurement((x[0] - 30) ** 2 + 0.01 * rng.normal(), 0.01)
+
+    earlier = upoqa.minimize(lambda x: (x[0] - 30) ** 2, [0.0])
+    assert upoqa.minimize(noisy, [0.0], known=earlier, maxfev=20).x == pytest.approx([30], abs=0.2)
