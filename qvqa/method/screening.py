@@ -59,7 +59,7 @@ def _worth_screening(plan: Plan, state: WorkingState) -> Integers:
 def _queries(
     plan: Plan, state: WorkingState, rows: Integers, steps: tuple[float, ...], lower: WorkingState | None
 ) -> list[Query]:
-    """The state's observable, or its overlap with `lower`: as it is, then with each generator at each step."""
+    """The state's observable, or its overlap with `lower`: as it is, then with each generator and step."""
     trials = [state.trial] if len(rows) else []
     for row in rows:
         longer = extended(state.ansatz, [plan.pool.generators[row]])
