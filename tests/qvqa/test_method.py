@@ -223,7 +223,7 @@ def test_a_persisting_overlap_raises_its_penalty(monkeypatch):
     ("name", "method", "words"),
     [
         ("h2", {"preset": "paper", "penalty": 0.01}, "not orthogonal"),
-        ("h4-square-singlets", {"penalty": 0.01}, "not orthogonal"),
+        ("h4-rectangle", {"penalty": 0.01}, "not orthogonal"),
         ("h2", {"preset": "paper", "max_evaluations": 20}, "spin-contaminated"),
         ("h4-rectangle", {"max_layers": 1}, "too shallow"),
     ],
