@@ -42,7 +42,8 @@ def load_shells(name: str, symbol: str) -> Any:
     key = _key(name)
     if "gth" in key:
         raise InputError(f"molecule.basis: '{name}' needs a GTH pseudopotential. Use one such as 'def2-svp'.")
-    if key in gto.basis.ALIAS and _AUXILIARY.fullmatch(key):
+    # Up to krypton a fitting set is merely a poor basis. Beyond, its name does not say what core it expects.
+    if _is_for_fitting(key) and SYMBOLS.index(symbol) > SYMBOLS.index("Kr"):
         raise InputError(f"molecule.basis: '{name}' is made for fitting, not for orbitals. Try 'def2-svp'.")
     with warnings.catch_warnings(action="ignore"):  # it advertises a package whenever a name is unknown
         try:
@@ -73,12 +74,16 @@ def core_potential(name: str, symbol: str, shells: Any) -> CorePotential | None:
     else:
         # A name outside the catalogue comes from the Basis Set Exchange, if that is installed.
         potential = None if key in gto.basis.ALIAS else _load_potential(name.removeprefix("unc-"), symbol)
-        if potential or _has_1s(shells, number):
+        if potential or _is_for_fitting(key) or _has_1s(shells, number):
             return potential
     raise InputError(
         f"molecule.basis: for {symbol}, '{name}' was made for a core potential that PySCF does not have. "
         "Use another basis for that element."
     )
+
+
+def _is_for_fitting(key: str) -> bool:
+    return key in gto.basis.ALIAS and bool(_AUXILIARY.fullmatch(key))
 
 
 def _key(name: str) -> str:

@@ -1,11 +1,10 @@
 """The default method: deflation in each sector from its lowest state up, on circuits that grow."""
 
 import math
-from itertools import combinations
 
 from qvqa.budget import shares
 from qvqa.method import insertion, pruning, selection
-from qvqa.method.convergence import OVERLAP_LIMIT, matters, mixing_error
+from qvqa.method.convergence import OVERLAP_LIMIT, is_on_plateau, matters, mixing_error, rival_of
 from qvqa.method.growth import missing_angles
 from qvqa.method.penalties import raise_penalty, raise_spin_penalty
 from qvqa.method.plan import Plan
@@ -27,6 +26,7 @@ _STRICTEST = 0.03
 _MAX_STEPS = 1000  # for each wanted state
 _REDUNDANCY = 8  # a layer may add one spare angle, and another for every so many that the state has
 _WORTH_A_LAYER = 0.3  # of the tolerance, in the gain that screening predicts
+_ESTIMATE_SAFETY = 2.0  # times its height above the classical estimate, which a state may always fall by
 _HEADROOM = 20  # times the gain of one more layer: what all further ones might gain
 
 
@@ -175,19 +175,18 @@ def _reorder(search: Search, states: list[WorkingState]) -> None:
 
 
 def _tighten(plan: Plan, search: Search) -> bool:
-    """Between close states lies a long, flat valley. A lower one that stopped half-way along it goes on."""
+    """Sends a final state on under a tighter tolerance, if it stopped on a plateau or in a flat valley."""
     for own in [] if plan.backend.noisy else search.sectors().values():
-        for lower, upper in combinations(own, 2):
-            can_go_on = (
-                lower.phase.is_final and lower.strictness > _STRICTEST and matters(plan, search, lower)
-            )
-            if (
-                can_go_on
-                and upper.phase.is_final
-                and mixing_error(search, lower, upper) > _MIXING * search.tolerance
-            ):
-                lower.strictness, lower.phase = lower.strictness * _TIGHTENING, Phase.RETRY
-                return True
+        for place, state in enumerate(own):
+            if state.phase.is_final and state.strictness > _STRICTEST and matters(plan, search, state):
+                mixing = [
+                    mixing_error(search, state, upper) for upper in own[place + 1 :] if upper.phase.is_final
+                ]
+                if max(mixing, default=0.0) > _MIXING * search.tolerance or is_on_plateau(
+                    plan, search, state
+                ):
+                    state.strictness, state.phase = state.strictness * _TIGHTENING, Phase.RETRY
+                    return True
     return False
 
 
@@ -203,7 +202,10 @@ def _screen(bench: Workbench, state: WorkingState) -> None:
         )
         return
     state.phase, state.doubt, state.hidden, state.promised = Phase.FINAL, None, layer.hidden, layer.gain
-    state.headroom = min(state.headroom, _HEADROOM * (layer.gain + tolerance) / state.strictness)
+    screened = min(state.headroom, _HEADROOM * (layer.gain + tolerance) / state.strictness)
+    state.headroom = max(
+        screened, _ESTIMATE_SAFETY * (state.energy.value - rival_of(plan, search, state).estimate)
+    )
     if layer.gain < _WORTH_A_LAYER * tolerance:
         _enforce(plan, search, state)
     elif _may_grow(plan, state):

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator, Sequence
 from itertools import combinations
 
+from qvqa.method.guess import Candidate
 from qvqa.method.plan import Plan
 from qvqa.method.search import Search, WorkingState, beyond_noise, key_of
 from qvqa.optimizers.task import NOISY_SLACK
@@ -11,6 +12,7 @@ from qvqa.result import CHEMICAL_ACCURACY
 
 OVERLAP_LIMIT = 1e-3  # squared
 _AS_GOOD = 3  # tolerances; a spare state that cannot get further below a wanted one is no better
+_PLATEAU = 5  # tolerances
 _SPIN_LIMIT = 0.01
 
 
@@ -19,6 +21,19 @@ def matters(plan: Plan, search: Search, state: WorkingState) -> bool:
     lowest_possible = state.energy.value - 2 * state.energy.std - state.headroom
     is_in_reach = lowest_possible <= plan.cut(search.states, state.sector) - _AS_GOOD * search.tolerance
     return not state.is_measured or is_in_reach or state in plan.lowest(search.states)
+
+
+def rival_of(plan: Plan, search: Search, state: WorkingState) -> Candidate:
+    """The classical candidate with the state's place in its sector. It may have started from another."""
+    own = [candidate for candidate in plan.candidates if candidate.sector == state.sector]
+    place = len(search.below(state))
+    return own[place] if place < len(own) and plan.method.references is None else state.guess
+
+
+def is_on_plateau(plan: Plan, search: Search, state: WorkingState) -> bool:
+    """Whether the classical start has a lower state in its place. Slopes cannot show that, at a saddle."""
+    excess = state.energy.value - rival_of(plan, search, state).ceiling
+    return not plan.backend.noisy and excess > _PLATEAU * search.tolerance
 
 
 def contested(plan: Plan, search: Search, stds: float) -> list[WorkingState]:
@@ -50,6 +65,7 @@ def doubts(plan: Plan, search: Search) -> list[str]:
         *search.doubts,
         *(state.doubt for state in relevant if state.doubt),
         *(() if plan.backend.noisy else _mixed(plan, search, relevant)),
+        *_missed(plan, search, wanted),
         *_contaminated(plan, wanted),
         *_overlapping(search, wanted),
     ]
@@ -81,6 +97,18 @@ def _mixed(plan: Plan, search: Search, states: Sequence[WorkingState]) -> Iterat
                 yield (
                     f"Two {plan.name(upper.guess.sector)} states are still mixed, which may shift each by "
                     f"{1e3 * error:.2g} mHa. Lower method.tolerance."
+                )
+
+
+def _missed(plan: Plan, search: Search, states: Sequence[WorkingState]) -> Iterator[str]:
+    """The ceiling is a true bound only for the lowest state of a sector."""
+    for position, state in enumerate(states):
+        if state.sector and state.phase.is_final and not search.below(state):
+            excess = state.energy.value - rival_of(plan, search, state).ceiling
+            if excess > CHEMICAL_ACCURACY and is_on_plateau(plan, search, state):
+                yield (
+                    f"State {position} has stopped {1e3 * excess:.1f} mHa above a state that the classical "
+                    "start knows. Lower method.tolerance."
                 )
 
 

@@ -30,6 +30,7 @@ class Candidate:
     estimate: float  # total energy, with `correction`
     correction: float  # how far perturbation theory moved it, which measures the doubt
     floor: float  # the lowest that the state may plausibly lie
+    ceiling: float  # a variational energy, which the state cannot lie above if the roots below are right
     determinants: Integers  # the leading terms of the first-order wavefunction, ascending
     amplitudes: Floats
     model_size: int
@@ -76,8 +77,11 @@ def perturbed(system: System, pool: Pool, sector: Sector, model: SmallCI) -> lis
         # The lower roots are projected out, so what lies below may as well mix in and pull this one down.
         deepest = _repulsion(residual, np.where(above, gaps, 0.0))
         floor = system.constant + energy - _FLOOR_SAFETY * max(deepest, falls[k])
+        ceiling = system.constant + energy - falls[k] + _FLOOR_SAFETY * falls[:k].sum()
         candidates.append(
-            Candidate(sector, reference, estimate, fall + rise, floor, space[kept], first_order, model_size)
+            Candidate(
+                sector, reference, estimate, fall + rise, floor, ceiling, space[kept], first_order, model_size
+            )
         )
     return candidates
 

@@ -157,6 +157,17 @@ def test_stretched_and_random_molecules_are_right(config):
     )
 
 
+def test_a_state_that_stops_above_the_classical_starts_own_is_not_converged(monkeypatch):
+    monkeypatch.setattr(qvqa.method, "annotated", lambda result, *_: result)
+    monkeypatch.setattr(
+        "qvqa.method.adaptive._WORTH_A_LAYER", np.inf
+    )  # screening sees nothing, as at a saddle
+    stretched = {"atoms": "N 0 0 0; N 0 0 1.5", "active_space": {"electrons": 6, "orbitals": 6}}
+    result = qvqa.run({"molecule": stretched, "states": {"count": 1, "spin": "singlet"}})
+    assert not result.converged
+    assert "above a state that the classical start knows" in result.warnings[0]
+
+
 def test_angles_start_at_zero_on_a_reference_that_is_not_the_answer():
     objective = qvqa.build_objective(CASES / "h4-chain.toml")
     assert not objective.x0.any()

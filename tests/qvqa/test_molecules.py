@@ -93,7 +93,7 @@ def test_ghosts_and_elements_have_their_own_functions_and_ghosts_no_potential():
     [
         ("Cu 0 0 0", "cc-pvdz-pp-nr", "core potential that PySCF does not have"),
         ("Ce 0 0 0", "ma-def2-svp", "core potential that PySCF does not have"),
-        ("He 0 0 0", "def2-svp-jkfit", "made for fitting"),
+        ("Xe 0 0 0", "def2-svp-jkfit", "made for fitting"),
         ("Ag 0 0 0; H 0 0 1.6", "cc-pvdz-pp", "no functions for H.*for each element"),
         ("Li 0 0 0; H 0 0 1.6", {"Li": "sto-3g"}, "none is given for H"),
         ("He 0 0 0", {"helium": "sto-3g"}, "'helium' is no element"),
