@@ -21,7 +21,6 @@ from qvqa.chemistry import build_system
 from qvqa.variational.circuit import Trial
 from qvqa.variational.queries import Expectation
 
-MAPPINGS = ["jordan-wigner", "bravyi-kitaev", "parity", "tapered"]
 ACCURACY = [
     "Molecule",
     "Device",
@@ -30,6 +29,7 @@ ACCURACY = [
     "Worst error: median, largest",
     "Of it, the angles'",
     "Error bar",
+    "Covered",
     "Two-qubit gates",
     "Jobs",
     "Device minutes",
@@ -78,10 +78,12 @@ def accuracy_row(
         np.array([np.max(np.abs(run[key])) for run in found])
         for key in ("errors", "true", "stds", "gates", "jobs", "minutes", "seconds")
     )
+    covered = [abs(np.subtract(run["errors"], run["true"])) < 2 * np.array(run["stds"]) for run in found]
     return [
         *(f"`{molecule}`", device, f"{budget:.2g}", f"{sum(worst < 1.6)} of {len(worst)}"),
         f"{np.median(worst):.1f}, {worst.max():.1f}",
         *(f"{np.median(column):.1f}" for column in (true, std)),
+        f"{np.sum(covered)} of {np.size(covered)}",
         *(int(column.max().round()) for column in (gates, jobs, minutes, seconds)),
     ]
 
@@ -127,32 +129,8 @@ def bias(options: argparse.Namespace) -> None:
     print_table(["Molecule", "Device", "Level 0", "Level 1", "Level 2"], rows())
 
 
-def coverage(options: argparse.Namespace) -> None:
-    """How often two standard errors cover the noiseless energy of the returned angles, on `exact`."""
-
-    def row(molecule: str, budget: float) -> list[object]:
-        found = runs(options, molecule, "backend.shots=1024", f"backend.max_shots={int(budget)}")
-        covered = [abs(np.subtract(run["errors"], run["true"])) < 2 * np.array(run["stds"]) for run in found]
-        return [f"`{molecule}`", f"{budget:.2g}", f"{np.sum(covered)} of {np.size(covered)}"]
-
-    print_table(
-        ["Molecule", "Shots", "Covered"], (row(*case) for case in product(options.molecules, options.budgets))
-    )
-
-
-def mappings(options: argparse.Namespace) -> None:
-    """The largest starting circuit, gate by gate."""
-
-    def row(molecule: str, device: str) -> list[object]:
-        keys = ["backend.kind=aer", f"backend.device={device}", "backend.synthesis=gates"]
-        costs = [qvqa.estimate(config_of(molecule, options, *keys, f"backend.mapping={m}")) for m in MAPPINGS]
-        return [f"`{molecule}`", *(f"{c.qubits} / {c.two_qubit_gates:,} / {c.fidelity:.0%}" for c in costs)]
-
-    print_table(["Molecule", *MAPPINGS], (row(*case) for case in product(options.molecules, options.devices)))
-
-
 def main(arguments: list[str] | None = None) -> None:
-    studies = {study.__name__: study for study in (accuracy, ibm, bias, coverage, mappings)}
+    studies = {study.__name__: study for study in (accuracy, ibm, bias)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("studies", nargs="+", choices=studies)
     parser.add_argument("--molecules", nargs="+", default=["h4", "h4-chain", "lih"])
