@@ -33,7 +33,7 @@ HARD_HEADER = [
     "CPU ratio",
     "Errors (mHa)",
 ]
-SMALL_HEADER = ["Molecule", "Optimizer", "Evaluations", "CPU s", "Worst error (mHa)"]
+SMALL_HEADER = ["Molecule", "Optimizer", "Evaluations", "Worst error (mHa)"]
 
 
 @cache
@@ -80,7 +80,7 @@ def small_rows(names: list[str], output: Path) -> Iterator[list[object]]:
                 run = recorded(
                     output / f"{name}-{optimizer}.json", partial(measure, source, optimizer, preset)
                 )
-                yield [name, optimizer, run["evaluations"], f"{run['seconds']:.2f}", f"{run['error']:.3f}"]
+                yield [name, optimizer, run["evaluations"], f"{run['error']:.3f}"]
 
 
 def main(arguments: list[str] | None = None) -> None:
