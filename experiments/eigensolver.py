@@ -26,9 +26,9 @@ from experiments.records import OUTPUT, print_table, recorded
 STATES = 3
 ACCURACY = 1.6e-3  # in the operator's units: hartree, or the chain's coupling
 OPTIMIZERS: dict[str, Callable[[], Any]] = {
-    "SLSQP": partial(optimizers.SLSQP, maxiter=1000),
+    "SLSQP": optimizers.SLSQP,
     "L-BFGS-B": optimizers.L_BFGS_B,
-    "COBYLA": partial(optimizers.COBYLA, maxiter=2000),
+    "COBYLA": optimizers.COBYLA,
 }
 
 Problem = tuple[SparsePauliOp, QuantumCircuit, Any]  # with the exact eigenvalues that the circuit can reach
@@ -56,11 +56,12 @@ PROBLEMS: dict[str, Callable[[], Problem]] = {
     "H2, SU(2)": partial(hydrogen, uccsd=False),
     "Ising": lambda: chain(4, ["ZZ"], 1.0, real_amplitudes(4, reps=4)),
     "Heisenberg": lambda: chain(4, ["XX", "YY", "ZZ"], 0.0, real_amplitudes(4, reps=4)),
+    "Ising, weak field": lambda: chain(3, ["ZZ"], 0.2, real_amplitudes(3, reps=3)),
 }
 
 
 class Simulation:
-    """A circuit as fixed matrices between Pauli rotations. Qiskit's own takes twenty times as long."""
+    """A circuit as fixed matrices between Pauli rotations. Qiskit's own is far slower."""
 
     def __init__(self, circuit: QuantumCircuit) -> None:
         self.circuit, n = circuit, circuit.num_qubits
@@ -160,16 +161,16 @@ def rows(names: list[str], solvers: list[str], seeds: range) -> Iterable[list[An
         problem = PROBLEMS[name]()
         for solver in solvers:
             folder = OUTPUT / "eigensolver" / name / solver
-            runs = [recorded(folder / f"{s}.json", partial(measure, problem, solver, s)) for s in seeds]
+            own = seeds[:3] if solver == "COBYLA" else seeds  # its own arithmetic is slow
+            runs = [recorded(folder / f"{s}.json", partial(measure, problem, solver, s)) for s in own]
             wrong = [run for run in runs if run["error"] > ACCURACY]
-            counts = [run["evaluations"] for run in runs]
             yield [
                 f"{name} ({problem[1].num_parameters})",
                 solver,
                 f"{len(runs) - len(wrong)} of {len(runs)}",
                 sum(not run["warned"] for run in wrong),
-                round(np.median(counts)),
-                round(np.mean(counts)),
+                f"{np.median([run['error'] for run in runs]):.0e}",
+                round(np.mean([run["evaluations"] for run in runs])),
             ]
 
 
@@ -177,10 +178,12 @@ def main() -> None:
     solvers = ["Eigensolver", *OPTIMIZERS, "SLSQP, ideal betas"]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--problems", nargs="+", choices=PROBLEMS, default=list(PROBLEMS))
-    parser.add_argument("--solvers", nargs="+", choices=solvers, default=solvers)
+    parser.add_argument(
+        "--solvers", nargs="+", choices=solvers, default=[s for s in solvers if s != "COBYLA"]
+    )
     parser.add_argument("--seeds", nargs=2, type=int, default=(100, 110), metavar=("FIRST", "END"))
     asked = parser.parse_args()
-    header = ["Problem (angles)", "Solver", "Right", "Wrong, no warning", "Median evaluations", "Mean"]
+    header = ["Problem (angles)", "Solver", "Right", "Wrong, no warning", "Median error", "Mean evaluations"]
     with warnings.catch_warnings(action="ignore"):
         print_table(header, rows(asked.problems, asked.solvers, range(*asked.seeds)))
 

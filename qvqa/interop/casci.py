@@ -55,7 +55,7 @@ def orbital_irreps(casci: Any) -> Integers:
     orbitals = np.array(casci.mo_coeff)  # without a tag, which a user's rotation may have left stale
     try:
         if casci.mol.symmetry:
-            return np.asarray(scf.hf_symm.get_orbsym(casci.mol, orbitals, casci._scf.get_ovlp(), True)) % 10
+            return np.array(scf.hf_symm.get_orbsym(casci.mol, orbitals, casci._scf.get_ovlp(), True) % 10)
     except ValueError:
         pass
     return np.zeros(orbitals.shape[1], dtype=np.int64)

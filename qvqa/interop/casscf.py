@@ -50,8 +50,9 @@ class OrbitalSteps:
                     return solution, self._joined(solution, doubts)
                 self._store_orbitals(coefficients)
             moved = solution.with_orbitals(coefficients)
+            keeps_symmetry = moved.system.point_group == solution.system.point_group
             try:
-                self.done.append(self._run(moved, self.done[-1]))
+                self.done.append(self._run(moved, self.done[-1] if keeps_symmetry else None))
             except InputError:
                 if self._left().max_evaluations >= min(step.evaluations.total for step in self.done):
                     raise

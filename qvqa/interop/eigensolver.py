@@ -32,7 +32,7 @@ from qvqa.result import fixed, html_table, verdict
 from qvqa.variational.circuit import Trial
 from qvqa.variational.queries import Backend, Estimate, Expectation, Overlap, Query
 
-_TOLERANCE = 1e-4  # of the operator's largest coefficient
+_TOLERANCE = 1e-4
 _DEFAULT_SAMPLES = 200  # of each element, for each angle
 _FINAL_SHARE = 0.1  # of the shots, for the values that are reported
 _COUNTS = ("k", "shots", "max_shots", "max_jobs", "max_evaluations")
@@ -65,7 +65,7 @@ class Eigensolver(QiskitEigensolver):  # type: ignore[misc]
 
     It takes the place of `qiskit_algorithms.VQD`, and needs no fidelity, optimizer or betas.
     `initial_point` is one start for all states or a row for each; by default they are random, from `seed`.
-    `tolerance` is in the operator's units, and by default 1e-4 of its largest coefficient.
+    `tolerance` is in the operator's units, and by default 1e-4 for coefficients of about 1.
     `sampler`, `pass_manager`, `shots`, `max_shots` and `max_jobs` mean what they do for `run`.
     `callback` is called as VQD's is, once for each of the optimizer's iterations.
     """
@@ -102,7 +102,7 @@ class Eigensolver(QiskitEigensolver):  # type: ignore[misc]
             ledger.budget = given.with_defaults(_default_shots(planned, circuit, link.backend), tariff)
             meter = Meter(link.backend, ledger.budget.allowance(tariff), keys=Budget._fields[:3])
             allowance, samples = _reserve(planned, meter)
-            tolerance = self.tolerance or _TOLERANCE * _largest_coefficient(hamiltonian.operator)
+            tolerance = self.tolerance or _default_tolerance(hamiltonian.operator)
             search = Deflation(circuit, hamiltonian, meter, tolerance, rng, self._listener(meter))
             with meter.allowing(allowance):
                 levels = search.lowest(starts)
@@ -203,7 +203,7 @@ def _final_queries(
         queries[i, j] = Overlap(trials[i], trials[j], samples=samples)
     for i, trial in enumerate(trials):
         queries |= {(i, "aux", key): Expectation(trial, own, samples) for key, own in observables.items()}
-    return queries
+    return {key: query._replace(mitigated=True) for key, query in queries.items()}
 
 
 def _default_shots(final: Final, circuit: UserCircuit, backend: Backend) -> int | None:
@@ -222,9 +222,11 @@ def _reserve(final: Final, meter: Meter) -> tuple[Cost, int]:
     return Cost(total.evaluations - once.evaluations, shots, total.batches - 1), samples
 
 
-def _largest_coefficient(operator: Any) -> float:
+def _default_tolerance(operator: Any) -> float:
+    """That of a run in hartree, unless the coefficients show that the unit is quite another."""
     acts = (operator.paulis.x | operator.paulis.z).any(axis=1)
-    return float(abs(operator.coeffs[acts]).max(initial=0.0)) or 1.0
+    largest = float(abs(operator.coeffs[acts]).max(initial=0.0)) or 1.0
+    return _TOLERANCE * min(max(1.0, largest / 10), 10 * largest)
 
 
 def _optimiser_fields(levels: list[Level], ansatz: QuantumCircuit) -> EigensolverResult:

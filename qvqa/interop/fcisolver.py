@@ -42,6 +42,8 @@ class FCISolver(fci.direct_spin1.FCISolver):  # type: ignore[misc]
     `spin`, `wfnsym` and `fix_spin_` choose the states, unless the settings name a spin or a symmetry.
     """
 
+    eci: Any
+    ci: Any
     _keys = frozenset({"result", "evaluations"})
 
     def __init__(
@@ -209,7 +211,7 @@ def _irrep_name(wfnsym: Any, system: System, group: str | None) -> str | None:
         return None
     if not 0 <= wfnsym < len(system.irrep_names):
         raise InputError(f"wfnsym: the active orbitals have no symmetry with an irrep number {wfnsym}.")
-    return system.irrep_names[wfnsym]
+    return system.irrep_names[int(wfnsym)]
 
 
 def _warm_start(given: System, last: Arrangement, result: Result) -> tuple[Arrangement | None, Result | None]:

@@ -18,8 +18,6 @@ from qvqa.storage import folder as stored
 from qvqa.storage.files import save_result
 from qvqa.storage.runs import Watcher
 
-_ADJUSTABLE = ("method.tolerance", "method.optimizer", "method.density_matrices", "method.correction")
-
 
 def run_molecule(
     config: Config, supplied: Supplied | None, out: Folder | None, resume: bool, progress: Watcher | None
@@ -88,7 +86,7 @@ def _steps_folder(
                 f"{folder}: holds an earlier run. Resume it (--resume), or choose another folder."
             )
         if stored.holds_run(folder):
-            stored.check_manifest(folder, config, primitives, _ADJUSTABLE)
+            stored.check_manifest(folder, config, primitives, stored.ADJUSTABLE)
         else:
             stored.write_manifest(folder, config, primitives)
         try:

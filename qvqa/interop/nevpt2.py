@@ -50,4 +50,6 @@ def corrected(result: Result, system: System, field: Any, coefficients: Floats, 
         with lib.with_omp_threads(1):
             correction = float(mrpt.NEVPT(casci).kernel())
         states.append(state.model_copy(update={"corrected_energy": state.energy + correction}))
-    return result.model_copy(update={"states": states, "notes": [*result.notes, NOTE]})
+    # A finished run may have been resumed only to add the correction.
+    config = result.config | {"method": result.config["method"] | {"correction": "nevpt2"}}
+    return result.model_copy(update={"states": states, "notes": [*result.notes, NOTE], "config": config})

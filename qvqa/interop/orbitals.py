@@ -33,9 +33,11 @@ class FixedDensities(NamedTuple):
 def improved_orbitals(solution: Solution, states: list[State]) -> tuple[Floats, float]:
     """Orbitals that lower the states' average energy, and by how much. Each keeps its place and sign."""
     system = solution.system
-    average = FixedDensities(np.mean([s.rdm1 for s in states], 0), np.mean([s.rdm2 for s in states], 0))
+    rdm1, rdm2 = np.array([s.rdm1 for s in states]), np.array([s.rdm2 for s in states])
+    average = FixedDensities(rdm1.mean(axis=0), rdm2.mean(axis=0))
     casscf = mcscf.mc1step.CASSCF(solution.field, system.n_orbitals, (system.n_alpha, system.n_beta))
-    casscf.fcisolver, casscf.extrasym = average, solution.irreps
+    # An FCIDUMP's inactive orbitals have no labels. Its gradient keeps the symmetry by itself.
+    casscf.fcisolver, casscf.extrasym = average, solution.irreps if solution.field.mol.natm else None
     casscf.verbose, casscf.chkfile, casscf.canonicalization = 0, None, False
     casscf.max_cycle_macro, casscf.max_stepsize = _MACRO_ITERATIONS, 0.05
     if not casscf.uniq_var_indices(len(solution.irreps), solution.core, system.n_orbitals, None).any():

@@ -4,8 +4,11 @@ from functools import cache
 
 import pytest
 from pyscf import gto, mcscf, mrpt, scf
+from pyscf.tools import fcidump
+from typer.testing import CliRunner
 
 import qvqa
+from qvqa.cli.commands import app
 
 
 def config(distance=1.0, orbitals="optimised", **sections):
@@ -88,3 +91,22 @@ def test_a_scan_carries_its_orbitals_along():
     for point, distance in zip(scanned.points, distances, strict=True):
         assert energies(point.states) == reference(distance)
     assert scanned.points[-1].evaluations.total < scanned.points[0].evaluations.total
+
+
+def test_a_finished_run_gains_the_correction_without_measuring(tmp_path):
+    plain = qvqa.run(config(orbitals="hartree-fock", method={}), out=tmp_path)
+    added = qvqa.run(config(orbitals="hartree-fock"), out=tmp_path, resume=True, progress=stop_at(0))
+    assert added.evaluations == plain.evaluations
+    assert energies(added.states) == reference(optimised=False)
+
+
+def test_the_command_on_an_fcidump(tmp_path):
+    field = scf.RHF(gto.M(atom="H 0 0 0; H 0 0 1.0", basis="6-31g", verbose=0)).run()
+    fcidump.from_scf(field, str(path := tmp_path / "h2.fcidump"))
+    keys = ["molecule.active_space={electrons=2,orbitals=2}", "molecule.orbitals=optimised"]
+    keys += ["states.count=2", "states.spin=singlet", "method.correction=nevpt2"]
+    words = ["run", str(path), "--out", str(tmp_path / "run"), *(f"--set={key}" for key in keys)]
+    printed = CliRunner().invoke(app, words, catch_exceptions=False).stdout
+    states = qvqa.load_result(tmp_path / "run").states
+    assert energies(states) == reference()
+    assert f"{states[1].corrected_energy:.6f}" in printed

@@ -6,7 +6,7 @@ from xml.etree import ElementTree
 import qvqa
 from qvqa.cli.tables import print_result
 
-STORED = Path(__file__).with_name("stored-run-1")
+STORED = Path(__file__).parents[1] / "release" / "format-1" / "finished"
 
 
 def with_every_field():
