@@ -1,6 +1,6 @@
 """True error against the shot budget, for UPOQA and the usual optimizers for shot noise.
 
-python -m experiments.noise [MOLECULE ...] [--seeds 10] [--budgets 1e8 ...] [--figure docs/figures/shots.png]
+python -m experiments.noise [MOLECULE ...] [--seeds 10] [--budgets 1e8 ...] [--figure shots.png]
 """
 
 import argparse
