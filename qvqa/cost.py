@@ -1,13 +1,15 @@
 """What a run would take, worked out without submitting anything."""
 
 import logging
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from qvqa.backends.connection import Connection
 from qvqa.backends.factory import connect
 from qvqa.budget.ledger import Ledger
-from qvqa.budget.limits import Tariff, device_minutes
+from qvqa.budget.limits import Budget, Tariff, device_minutes
+from qvqa.budget.shares import Forecast
 from qvqa.config import ConfigSource, load_config
+from qvqa.config.backend import DEFAULT_SHOTS
 from qvqa.errors import InputError
 from qvqa.frozen import Frozen
 from qvqa.method import stages
@@ -19,6 +21,8 @@ from qvqa.variational.queries import Expectation, Query
 
 if TYPE_CHECKING:
     from qiskit import QuantumCircuit
+
+_FEW_SWEEPS, _ENOUGH_SWEEPS = 50, 150  # samples of each energy for each of its angles, in the whole budget
 
 logger = logging.getLogger(__name__)
 
@@ -53,6 +57,7 @@ def estimate(config: ConfigSource) -> CostEstimate:
     settings, system = loaded.backend, build_system(loaded)
     connection = connect(system, loaded, Ledger())
     plan = make_plan(system, loaded, connection.backend, tariff_of(connection))
+    fit_samples(plan, connection.backend, Ledger())
     objective = stages.whole_objective(plan, search := stages.first_states(plan))
     queries, problem = _queries(objective), QubitProblem(system, settings.mapping)
     bare = Compiler(problem, None, turned=connection.backend.noisy, measured=True)
@@ -84,6 +89,22 @@ def tariff_of(connection: Connection) -> Tariff:
     return Tariff(connection.hardware, connection.jobs_per_batch, connection.shots_per_job)
 
 
+def fit_samples(plan: Plan, backend: Any, ledger: Ledger) -> list[str]:
+    """Makes a sample smaller where the budget holds too few for an optimizer to work with, and says so."""
+    shots = Budget.of(plan.config).allowance(plan.tariff).shots
+    if not backend.noisy or (given := backend.sample_shots) < 2 * DEFAULT_SHOTS:
+        return []
+
+    def affordable() -> int:
+        objective = stages.whole_objective(plan, stages.first_states(plan))
+        sweeps = shots / max(Forecast.of(objective, backend).sweep_shots, 1)
+        return int(given if sweeps >= _FEW_SWEEPS else max(given * sweeps / _ENOUGH_SWEEPS, DEFAULT_SHOTS))
+
+    backend.sample_shots = ledger.remember("sample shots", affordable)
+    note = f"A sample took {backend.sample_shots:,} shots a basis, as the budget holds too few of {given:,}."
+    return [note] if backend.sample_shots < given else []
+
+
 def check_before_start(plan: Plan, search: Search, connection: Connection, ledger: Ledger) -> list[str]:
     """Refuses a budget beyond the account's quota, and warns of circuits that are too deep."""
     # A run that has begun goes on while the quota lasts: its limits can no longer be lowered.
@@ -101,7 +122,12 @@ def check_before_start(plan: Plan, search: Search, connection: Connection, ledge
 
 
 def with_costs(
-    result: Result, search: Search, connection: Connection, ledger: Ledger, warnings: list[str]
+    result: Result,
+    search: Search,
+    connection: Connection,
+    ledger: Ledger,
+    warnings: list[str],
+    notes: list[str],
 ) -> Result:
     """The result with what only the backend knows: its device, its circuits' gates and the true counts."""
     from qvqa.circuits.gates import two_qubit_gates
@@ -128,7 +154,7 @@ def with_costs(
             "evaluations": spent,
             "config": result.config | {"backend": backend},
             "warnings": result.warnings + warnings,
-            "notes": result.notes + connection.notes(queries),
+            "notes": result.notes + notes + connection.notes(queries),
         }
     )
 

@@ -13,7 +13,7 @@ from qvqa.backends.connection import Supplied
 from qvqa.backends.factory import connect
 from qvqa.config import Config
 from qvqa.config.backend import BackendConfig
-from qvqa.cost import check_before_start, tariff_of, with_costs
+from qvqa.cost import check_before_start, fit_samples, tariff_of, with_costs
 from qvqa.errors import InputError
 from qvqa.fermions.system import System
 from qvqa.method import graded_result
@@ -50,11 +50,12 @@ def run_system(
             threadpool_limits(1, user_api="blas"),
         ):
             plan = make_plan(run.system, config, run.backend(connection), tariff_of(connection))
+            notes = fit_samples(plan, connection.backend, run.ledger)
             search = run.first_search(plan, previous)
             warnings = check_before_start(plan, search, connection, run.ledger)
             while search.stage is not Stage.DONE:
                 search = run.advance(plan, search)
-            result = with_costs(graded_result(plan, search), search, connection, run.ledger, warnings)
+            result = with_costs(graded_result(plan, search), search, connection, run.ledger, warnings, notes)
         run.keep(result)
         return result
 

@@ -4,7 +4,6 @@ from collections import defaultdict
 
 from qvqa.budget import shares
 from qvqa.budget.limits import Budget, Cost
-from qvqa.config.backend import DEFAULT_SHOTS
 from qvqa.errors import BudgetSpentError, InputError
 from qvqa.method import adaptive, convergence, pruning, selection
 from qvqa.method.paper import paper_states
@@ -192,8 +191,7 @@ def _polish(bench: Workbench) -> Stage:
         raise outcome.refusal
     if not outcome.converged and not later:
         search.doubts.append(
-            f"The shot budget was spent before the energies had settled. Raise {bench.meter.keys[1]}"
-            + (", or lower backend.shots." if (plan.config.backend.shots or 0) > DEFAULT_SHOTS else ".")
+            f"The shot budget was spent before the energies had settled. Raise {bench.meter.keys[1]}."
             if plan.backend.noisy
             else "The optimizer stopped before it converged."
         )

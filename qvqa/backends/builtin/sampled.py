@@ -22,13 +22,13 @@ class SampledBackend:
     signed_overlaps = False
 
     def __init__(self, problem: QubitProblem, shots: int, ledger: Ledger) -> None:
-        self._problem, self._shots, self._ledger = problem, shots, ledger
+        self._problem, self.sample_shots, self._ledger = problem, shots, ledger
         self._exact = ExactBackend(problem.system)
         self._basis_states = lru_cache(maxsize=16)(self._encode)
         self._levels = lru_cache(maxsize=16)(_levels)
 
     def shots(self, query: Query) -> int:
-        return self._problem.readout(query).n_bases * self._shots * query.samples
+        return self._problem.readout(query).n_bases * self.sample_shots * query.samples
 
     def variance(self, query: Query) -> float:
         return self._problem.readout(query).variance
@@ -42,7 +42,7 @@ class SampledBackend:
         if not readout.n_bases:
             return Estimate(readout.constant)
         values, chances = self._distribution(query, readout)
-        shots = readout.allot(readout.n_bases * self._shots * query.samples)
+        shots = readout.allot(readout.n_bases * self.sample_shots * query.samples)
         shares = rng.multinomial(shots, chances / chances.sum(axis=1, keepdims=True)) / shots[:, None]
         means = (shares * values).sum(axis=1)
         return readout.estimate(means, (shares * (values - means[:, None]) ** 2).sum(axis=1), shots)

@@ -74,7 +74,7 @@ class CircuitBackend:
     ) -> None:
         self.noisy, self.channels = shots > 0, channels
         self._problem, self._device, self._ledger = problem, device, ledger
-        self._shots = shots and max(shots, *(channel.least_shots for channel in channels))
+        self.sample_shots = shots and max(shots, *(channel.least_shots for channel in channels))
         compiler = partial(
             Compiler, problem, device.transpile, synthesis=synthesis, couplings=device.couplings
         )
@@ -87,7 +87,7 @@ class CircuitBackend:
 
     def shots(self, query: Query) -> int:
         runner = self.channels[self._route(query)].runner
-        return runner.cost(self._bases(query, runner), self._shots * query.samples)
+        return runner.cost(self._bases(query, runner), self.sample_shots * query.samples)
 
     def variance(self, query: Query) -> float:
         channel = self.channels[self._route(query)]
@@ -124,7 +124,7 @@ class CircuitBackend:
     def _plan(self, query: Query, channel: Channel) -> _Plan:
         experiment, bases = self.experiment(query), self._bases(query, channel.runner)
         circuit, qubits = experiment.circuit, self._qubits(experiment.circuit)
-        shots = bases * self._shots * query.samples
+        shots = bases * self.sample_shots * query.samples
         calibration = int(_CALIBRATION * shots) if channel.calibrates else 0
         errors, known = self._errors(circuit), self._device.error_rate is not None
         factors: tuple[int, ...] = (1,)
