@@ -17,6 +17,7 @@ from qiskit import QuantumCircuit, transpile
 from qiskit.circuit import ParameterVector
 
 from experiments.records import print_table
+from qvqa.api import run
 from qvqa.backends.builtin.exact import ExactBackend
 from qvqa.chemistry import build_system
 from qvqa.circuits import operators
@@ -26,7 +27,6 @@ from qvqa.config import load_config
 from qvqa.fermions.ansatz import Ansatz
 from qvqa.fermions.system import System
 from qvqa.method import first_objective
-from qvqa.running import run
 from qvqa.variational.circuit import Trial
 from qvqa.variational.queries import Expectation
 

@@ -3,9 +3,7 @@
 import os
 from collections.abc import Callable
 from contextlib import closing
-from importlib import import_module
 from pathlib import Path
-from typing import Any
 
 from threadpoolctl import threadpool_limits
 
@@ -93,10 +91,3 @@ def needs_mean_field(config: Config) -> bool:
 def check_resumable(out: Folder | None, resume: bool) -> None:
     if resume and (out is None or not Path(out).is_dir()):
         raise InputError(f"{'out' if out is None else out}: there is no run to resume. Name its folder.")
-
-
-def __getattr__(name: str) -> Any:
-    """`run` has moved to api.py. This goes once the command and the tests import it from there."""
-    if name != "run":
-        raise AttributeError(name)
-    return import_module("qvqa.api").run

@@ -74,9 +74,7 @@ def run(
             with status_line("Running Hartree-Fock") as show:
                 from qvqa import api
 
-                result = api.run(
-                    config, out=folder, resume=resume, progress=lambda p: show(progress_text(p))
-                )
+                result = api.run(config, out=folder, resume=resume, progress=lambda p: show(progress_text(p)))
             _report_run(result, folder, qasm)
     raise typer.Exit(0 if result.converged else 1)
 

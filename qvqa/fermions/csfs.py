@@ -1,4 +1,4 @@
-"""Low-lying orbital occupations and their configuration state functions (CSFs): the classical start's basis."""
+"""Low-lying orbital occupations, and their configuration state functions (CSFs)."""
 
 from collections.abc import Iterator
 from functools import cache

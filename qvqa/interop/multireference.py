@@ -50,6 +50,12 @@ def run_solution(
             resume=resume,
             progress=progress,
         )
+        is_due = config.method.correction and result.states[0].corrected_energy is None
+        if is_due and folder is not None and not stored.holds_integrals(folder, solution.system):
+            raise InputError(
+                f"{folder}: SCF now gives other orbitals than the stored states are in, as on another "
+                "machine, so NEVPT2 would be wrong. The states are kept. To correct them, start a new run."
+            )
         return _finished(result, solution, config, folder)
     with _steps_folder(folder, config, supplied, resume) as steps:
         solution, result = OrbitalSteps(config, supplied, steps, progress).optimise(solution, previous)

@@ -88,7 +88,7 @@ def open_folder(
             )
         check_manifest(folder, config, primitives, ADJUSTABLE)
         system = load_system(folder / _INTEGRALS)
-        if config.molecule is None and not _has_same_integrals(system, build()):
+        if config.molecule is None and not holds_integrals(folder, build()):
             raise InputError(
                 f"{folder}: the stored run has other integrals. Use its orbitals, or choose another folder."
             )
@@ -148,7 +148,9 @@ def _shown(value: Any) -> str:
     return "unset" if value in (None, "") else json.dumps(value)
 
 
-def _has_same_integrals(stored: System, given: System) -> bool:
+def holds_integrals(folder: Path, given: System) -> bool:
+    """Whether the stored angles describe states in these orbitals: even their signs must agree."""
+    stored = load_system(folder / _INTEGRALS)
     return (stored.n_orbitals, stored.n_alpha, stored.n_beta) == (
         given.n_orbitals,
         given.n_alpha,

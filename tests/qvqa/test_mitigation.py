@@ -14,6 +14,7 @@ from qiskit_aer import AerSimulator
 from qiskit_aer.noise import NoiseModel, depolarizing_error
 from qiskit_aer.primitives import EstimatorV2 as AerEstimator
 
+from qvqa.api import run
 from qvqa.backends.builtin.exact import ExactBackend
 from qvqa.backends.connection import Supplied
 from qvqa.backends.factory import connect
@@ -30,7 +31,6 @@ from qvqa.circuits.readout import AllZeros, Readout
 from qvqa.config import load_config
 from qvqa.errors import InputError
 from qvqa.fermions.ansatz import Ansatz, Rotation
-from qvqa.running import run
 from qvqa.variational.circuit import Trial
 from qvqa.variational.queries import S_SQUARED, Expectation, Overlap
 

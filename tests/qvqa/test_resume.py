@@ -5,6 +5,7 @@ import json
 import os
 import subprocess
 import sys
+from dataclasses import replace
 from itertools import takewhile
 from types import SimpleNamespace
 
@@ -13,10 +14,11 @@ import pytest
 from qiskit.primitives import BaseEstimatorV2, StatevectorEstimator
 
 from qvqa import running
+from qvqa.api import run
 from qvqa.config import load_config
 from qvqa.errors import InputError, RunError
-from qvqa.running import run
 from qvqa.storage import load_result
+from qvqa.storage.files import load_system, save_system
 from qvqa.storage.folder import locked
 from qvqa.storage.records import Appender, read_records
 
@@ -28,7 +30,7 @@ KILLER = """
 import os, signal, sys
 from qvqa.backends.builtin.sampled import SampledBackend
 from qvqa.config import load_config
-from qvqa.running import run
+from qvqa.api import run
 from qvqa.storage import load_result
 import qvqa.chemistry.build
 
@@ -317,3 +319,14 @@ def test_the_journal_takes_little_more_than_a_number_for_each_evaluation(tmp_pat
     spent = run("lih", out=tmp_path).evaluations
     answers = [record for record in read_records(tmp_path / "journal.bin").records if record.kind == b"V"]
     assert sum(len(record.content) for record in answers) == 8 * spent.total + 12 * spent.batches
+
+
+def test_nevpt2_is_not_added_to_states_that_were_stored_in_other_orbitals(tmp_path):
+    molecule = {"atoms": "Li 0 0 0; H 0 0 1.6", "active_space": {"electrons": 2, "orbitals": 2}}
+    config = load_config({"molecule": molecule, "states": {"count": 1}})
+    result, system = run(config, out=tmp_path), load_system(tmp_path / "integrals.npz")
+    flipped = system.one_body * np.array([[1, -1], [-1, 1]])
+    save_system(tmp_path / "integrals.npz", replace(system, one_body=flipped))
+    with pytest.raises(InputError, match="NEVPT2 would be wrong"):
+        run(load_config(config, ["method.correction=nevpt2"]), out=tmp_path, resume=True)
+    assert load_result(tmp_path) == result

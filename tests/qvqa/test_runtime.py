@@ -13,6 +13,7 @@ from qiskit_ibm_runtime.api.exceptions import RequestsApiError
 from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 
 from experiments.ibm_service import Service
+from qvqa.api import run
 from qvqa.backends import jobs
 from qvqa.backends.builtin.exact import ExactBackend
 from qvqa.backends.connection import Supplied
@@ -24,7 +25,6 @@ from qvqa.config import load_config
 from qvqa.cost import estimate
 from qvqa.errors import InputError, RunError
 from qvqa.fermions.ansatz import Ansatz, Rotation
-from qvqa.running import run
 from qvqa.variational.circuit import Trial
 from qvqa.variational.queries import Expectation, Overlap
 

@@ -19,6 +19,7 @@ from qiskit_aer import AerSimulator
 from qiskit_aer.primitives import EstimatorV2 as AerEstimator
 from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 
+from qvqa.api import run
 from qvqa.backends.builtin.exact import ExactBackend
 from qvqa.backends.connection import Supplied
 from qvqa.backends.factory import open_backend
@@ -26,7 +27,6 @@ from qvqa.chemistry import build_system
 from qvqa.config import load_config
 from qvqa.errors import InputError
 from qvqa.fermions.ansatz import Ansatz, Rotation
-from qvqa.running import run
 from qvqa.variational.circuit import Trial
 from qvqa.variational.queries import S_SQUARED, Estimate, Expectation, Overlap
 
