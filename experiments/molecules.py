@@ -20,7 +20,7 @@ from experiments.generated import generated
 from experiments.records import OUTPUT, print_table, recorded
 
 HERE = Path(__file__).parent
-HELD_OUT_SEEDS = range(1000, 1100)  # the method was developed on seeds below 100
+HELD_OUT_SEEDS = range(2000, 2100)  # the method was developed on seeds below 2000
 COLUMNS = {
     "qubits": "Qubits",
     "states": "States",

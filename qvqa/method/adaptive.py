@@ -1,6 +1,7 @@
 """The default method: deflation in each sector from its lowest state up, on circuits that grow."""
 
 import math
+from dataclasses import replace
 
 from qvqa.budget import shares
 from qvqa.method import insertion, pruning, selection
@@ -9,7 +10,7 @@ from qvqa.method.growth import missing_angles
 from qvqa.method.penalties import raise_penalty, raise_spin_penalty
 from qvqa.method.plan import Plan
 from qvqa.method.priors import prior_of
-from qvqa.method.screening import next_layer
+from qvqa.method.screening import interleave, next_layer
 from qvqa.method.search import Phase, Search, Stage, WorkingState, beyond_noise, key_of
 from qvqa.method.workbench import Workbench
 from qvqa.variational.queries import Estimate
@@ -20,13 +21,16 @@ _LOST = 0.5  # likewise, for a squared overlap
 _REFINING_RADIUS = 0.3  # of the first radius, for states that have been optimised before
 _WARM_RADIUS = 0.1  # likewise, for angles from an earlier result
 _LOOSEST = 3.0  # times the tolerance, for a stage that screening follows
+_SPARE_PRECISION, _LOOSEST_SPARE = 0.1, 20.0  # of its height above the cut, up to so many tolerances
 _MIXING = 3.0  # times the tolerance; two states that are mixed by more are optimised further
+_ROUGH_MIXING = 15.0  # likewise, where the upper one is a spare that was dropped unfinished
 _TIGHTENING = 0.2
 _STRICTEST = 0.03
 _MAX_STEPS = 1000  # for each wanted state
 _REDUNDANCY = 8  # a layer may add one spare angle, and another for every so many that the state has
 _WORTH_A_LAYER = 0.3  # of the tolerance, in the gain that screening predicts
 _ESTIMATE_SAFETY = 2.0  # times its height above the classical estimate, which a state may always fall by
+_UNSEEN_CORRECTION, _LEAST_HEADROOM = 0.3, 0.005  # before screening: a share of its correction, and hartree
 _HEADROOM = 20  # times the gain of one more layer: what all further ones might gain
 
 
@@ -91,8 +95,10 @@ def _optimise(bench: Workbench, moving: list[WorkingState]) -> None:
     pairs = [key_of(lower, state) for state in moving for lower in search.below(state)]
     bench.inspect(moving, pairs, shares.INSPECTION)
     for state in search.states:
-        if state not in moving and any(lower in moving for lower in search.below(state)):
-            _disturb(state)
+        for lower in search.below(state):
+            if lower in moving and state not in moving:
+                _disturb(state)
+                search.set_pair(key := key_of(lower, state), replace(search.pair(key), overlap=None))
     for state, earlier in zip(moving, before, strict=True):
         _review(plan, search, state, earlier)
     for own in search.sectors().values():
@@ -107,7 +113,10 @@ def _stage_tolerance(plan: Plan, search: Search, state: WorkingState) -> float:
     if plan.backend.noisy or not _may_grow(plan, state):
         return tolerance
     expected = {Phase.COLD: math.inf, Phase.GROWN: state.promised}.get(state.phase, 0.0)
-    return min(max(tolerance, expected), _LOOSEST * tolerance)
+    # A spare state only has to show that it stays above the wanted ones.
+    margin = min(state.energy.value, state.guess.estimate) - plan.cut(search.states, state.sector)
+    spare = min(_SPARE_PRECISION * margin, _LOOSEST_SPARE * tolerance)
+    return max(tolerance, min(expected, _LOOSEST * tolerance), spare)
 
 
 def _may_grow(plan: Plan, state: WorkingState) -> bool:
@@ -176,17 +185,24 @@ def _reorder(search: Search, states: list[WorkingState]) -> None:
 
 def _tighten(plan: Plan, search: Search) -> bool:
     """Sends a final state on under a tighter tolerance, if it stopped on a plateau or in a flat valley."""
-    for own in [] if plan.backend.noisy else search.sectors().values():
-        for place, state in enumerate(own):
-            if state.phase.is_final and state.strictness > _STRICTEST and matters(plan, search, state):
-                mixing = [
-                    mixing_error(search, state, upper) for upper in own[place + 1 :] if upper.phase.is_final
-                ]
-                if max(mixing, default=0.0) > _MIXING * search.tolerance or is_on_plateau(
-                    plan, search, state
-                ):
-                    state.strictness, state.phase = state.strictness * _TIGHTENING, Phase.RETRY
-                    return True
+    for state in [] if plan.backend.noisy else search.states:
+        can_go_on = state.phase.is_final and state.strictness > _STRICTEST and matters(plan, search, state)
+        if can_go_on and (_is_mixed(plan, search, state) or is_on_plateau(plan, search, state)):
+            if state.strictness < 1 and _may_grow(plan, state) and not plan.inserts:
+                interleave(plan, state)
+            state.strictness, state.phase = state.strictness * _TIGHTENING, Phase.RETRY
+            return True
+    return False
+
+
+def _is_mixed(plan: Plan, search: Search, state: WorkingState) -> bool:
+    """With a state above it that will move no more."""
+    own = search.sectors()[state.sector]
+    for upper in own[own.index(state) + 1 :]:
+        if upper.phase.is_final or not matters(plan, search, upper):
+            limit = _MIXING if upper.phase.is_final else _ROUGH_MIXING
+            if mixing_error(search, state, upper) > limit * search.tolerance:
+                return True
     return False
 
 
@@ -224,4 +240,5 @@ def _screen(bench: Workbench, state: WorkingState) -> None:
 
 def _first_headroom(state: WorkingState) -> float:
     """How far a state that has not been screened may still fall."""
-    return max(0.3 * state.guess.correction, state.energy.value - state.guess.estimate) + 0.005
+    above = _ESTIMATE_SAFETY * (state.energy.value - state.guess.estimate)
+    return max(_UNSEEN_CORRECTION * state.guess.correction, above) + _LEAST_HEADROOM

@@ -5,7 +5,7 @@ import numpy as np
 from qvqa.arrays import Floats, Integers
 from qvqa.budget import shares
 from qvqa.budget.meter import Meter
-from qvqa.fermions.pools import extended
+from qvqa.fermions.pools import extended, inserted
 from qvqa.method.analytic_screening import analytic_layer
 from qvqa.method.growth import FLATTEST, Layer, distinct, missing_angles, novel, parabola_depths, scales_for
 from qvqa.method.penalties import overlap_penalty
@@ -23,6 +23,7 @@ _RIDGE = 2e-3  # hartree per squared radian; the model may not buy a gain with a
 _DISTRUST = 0.5  # of each curvature: the state is not the first-order one, and old angles act earlier
 _COUPLED = 0.05  # hartree; a squared coupling below this times the tolerance hardly matters
 _LEAST_GAIN = 0.005  # of the tolerance, or of the best generator's gain
+_LEAST_INTERLEAVED = 10  # or a quarter of the angles that there are
 _LAYER_LIMIT = 120  # new angles at a time, or half as many as there are
 
 
@@ -44,6 +45,29 @@ def next_layer(plan: Plan, search: Search, state: WorkingState, meter: Meter) ->
         if search.coupling(lower, state) ** 2 > _COUPLED * tolerance:
             slopes = slopes + penalty * _slopes(plan, state, meter, rows, lower)
     return _by_slopes(plan, state, rows, slopes, own, tolerance)
+
+
+def interleave(plan: Plan, state: WorkingState) -> None:
+    """Spreads further generators through the circuit, at zero angles.
+
+    Turning one coupling of four or more spins into another takes a three-body operator, so every slope at the
+    end of a circuit can vanish far from an eigenstate. Inside it, a generator acts as such an operator.
+    """
+    rows = _worth_screening(plan, state)[: max(_LEAST_INTERLEAVED, state.ansatz.n_parameters // 4)]
+    rotations = state.ansatz.rotations
+    starts = [
+        0,
+        *(at for at in range(1, len(rotations)) if rotations[at].parameter != rotations[at - 1].parameter),
+    ]
+    places = [starts[place * len(starts) // len(rows)] for place in range(len(rows))]
+    state.ansatz = inserted(
+        state.ansatz, zip(places, (plan.pool.generators[row] for row in rows), strict=True)
+    )
+    state.angles, state.scales = (
+        np.append(state.angles, np.zeros(len(rows))),
+        np.append(state.scales, np.ones(len(rows))),
+    )
+    state.layers += 1
 
 
 def _worth_screening(plan: Plan, state: WorkingState) -> Integers:

@@ -147,6 +147,8 @@ def test_awkward_problems_match_fci(atoms, count, spin, molecule):
             "states": {"count": 2},
         },
         *(generated(seed)[1] for seed in (0, 8, 9, 11, 12, 25)),
+        generated(1023)[1],  # every slope at the end of its ground state's first circuit is zero
+        generated(1063)[1],  # the classical start has one of a degenerate pair 20 mHa too high
     ],
 )
 def test_stretched_and_random_molecules_are_right(config):
@@ -163,7 +165,9 @@ def test_a_state_that_stops_above_the_classical_starts_own_is_not_converged(monk
         "qvqa.method.adaptive._WORTH_A_LAYER", np.inf
     )  # screening sees nothing, as at a saddle
     stretched = {"atoms": "N 0 0 0; N 0 0 1.5", "active_space": {"electrons": 6, "orbitals": 6}}
-    result = qvqa.run({"molecule": stretched, "states": {"count": 1, "spin": "singlet"}})
+    result = qvqa.run(
+        {"molecule": stretched, "states": {"count": 1, "spin": "singlet"}, "method": {"max_layers": 1}}
+    )
     assert not result.converged
     assert "above a state that the classical start knows" in result.warnings[0]
 
