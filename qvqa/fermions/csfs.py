@@ -68,7 +68,8 @@ def csfs_of(occupation: Integers, system: System, sector: Sector) -> tuple[Integ
     paired = (1 << closed).sum()
     up, down = paired | is_up @ (1 << opened), paired | (1 - is_up) @ (1 << opened)
     # The couplings take the electrons orbital by orbital, and a determinant takes all spins up first.
-    crossings = sum((down >> p & 1) * np.bitwise_count(up >> p + 1) for p in range(system.n_orbitals))
+    orbitals = np.arange(system.n_orbitals)[:, None]
+    crossings = ((down >> orbitals & 1) * np.bitwise_count(up >> orbitals + 1)).sum(axis=0)
     return up | down << system.n_orbitals, (1.0 - 2.0 * (crossings & 1))[:, None] * couplings
 
 

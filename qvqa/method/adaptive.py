@@ -94,12 +94,12 @@ def _optimise(bench: Workbench, moving: list[WorkingState]) -> None:
         raise outcome.refusal
     pairs = [key_of(lower, state) for state in moving for lower in search.below(state)]
     bench.inspect(moving, pairs, shares.INSPECTION)
-    for state in search.states:
-        for lower in search.below(state):
-            if lower in moving and state not in moving:
-                _disturb(state)
-                search.set_pair(key := key_of(lower, state), replace(search.pair(key), overlap=None))
     for state, earlier in zip(moving, before, strict=True):
+        for upper in search.above(state):
+            if upper not in moving:
+                _disturb(upper)
+                if abs(earlier.value - state.energy.value) > search.tolerance:  # their overlap is out of date
+                    search.set_pair(key := key_of(state, upper), replace(search.pair(key), overlap=None))
         _review(plan, search, state, earlier)
     for own in search.sectors().values():
         _reorder(search, own)
@@ -197,8 +197,7 @@ def _tighten(plan: Plan, search: Search) -> bool:
 
 def _is_mixed(plan: Plan, search: Search, state: WorkingState) -> bool:
     """With a state above it that will move no more."""
-    own = search.sectors()[state.sector]
-    for upper in own[own.index(state) + 1 :]:
+    for upper in search.above(state):
         if upper.phase.is_final or not matters(plan, search, upper):
             limit = _MIXING if upper.phase.is_final else _ROUGH_MIXING
             if mixing_error(search, state, upper) > limit * search.tolerance:

@@ -21,7 +21,12 @@ def result_of(plan: Plan, search: Search) -> Result:
         states=[_reported(plan, state).model_copy(update=_properties(plan, state)) for state in wanted],
         evaluations=search.spent,
         overlaps=[
-            PairOverlap(labels=key, squared=pair.overlap.value, std=pair.overlap.std, penalty=pair.penalty)
+            PairOverlap(
+                labels=(key[0], key[1]),
+                squared=pair.overlap.value,
+                std=pair.overlap.std,
+                penalty=pair.penalty,
+            )
             for key, pair in pairs.items()
             if pair.overlap is not None
         ],

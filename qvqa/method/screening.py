@@ -127,7 +127,8 @@ def _by_slopes(
     old_part, new_part = slice(len(old)), slice(len(old), None)
     cross = hessian[old_part, new_part]
     hessian = hessian[new_part, new_part] - cross.T @ np.linalg.solve(hessian[old_part, old_part], cross)
-    slopes, curvatures, chosen, gains = slopes.copy(), np.diag(hessian).copy(), [], []
+    slopes, curvatures, chosen = slopes.copy(), np.diag(hessian).copy(), []
+    gains: list[float] = []
     factor = np.zeros((min(max(_LAYER_LIMIT, len(old) // 2), len(rows)), len(rows)))  # pivoted Cholesky
     for step, column in enumerate(factor):
         promises = (slopes**2 / (2 * curvatures)).round(14)

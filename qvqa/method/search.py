@@ -200,6 +200,10 @@ class Search:
         own = self.sectors()[state.sector]
         return own[: own.index(state)]
 
+    def above(self, state: WorkingState) -> list[WorkingState]:
+        own = self.sectors()[state.sector]
+        return own[own.index(state) + 1 :]
+
     def swap(self, first: WorkingState, second: WorkingState) -> None:
         i, j = self.order.index(first.label), self.order.index(second.label)
         self.order[i], self.order[j] = second.label, first.label

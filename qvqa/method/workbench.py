@@ -17,7 +17,7 @@ from qvqa.optimizers.task import Task
 from qvqa.result import Progress
 from qvqa.variational.densities import density_elements
 from qvqa.variational.objective import Key, Member, Objective
-from qvqa.variational.queries import S_SQUARED, Expectation, Overlap, Query
+from qvqa.variational.queries import S_SQUARED, Estimate, Expectation, Overlap, Query
 
 # Hears of each step, with the search as it then stands.
 Observer = Callable[[Progress, Search], None]
@@ -105,7 +105,8 @@ class Workbench:
     def inspect(self, states: Sequence[WorkingState], pairs: Sequence[Key], share: float) -> None:
         """Measures afresh, with this share of the remaining shots."""
         queries, meter = self.inspection(states, pairs), self.meter
-        samples = shares.inspection_samples(queries, {(s.label,): s.energy for s in states}, share, meter)
+        energies: dict[tuple[object, ...], Estimate] = {(state.label,): state.energy for state in states}
+        samples = shares.inspection_samples(queries, energies, share, meter)
         asked = [query._replace(samples=samples[name]) for name, query in queries.items()]
         found = dict(zip(queries, meter.measure([*queries], asked), strict=True))
         for state in states:
