@@ -61,7 +61,7 @@ def test_warm_starts_save_evaluations_on_h4_and_the_manual_is_rewritten(tmp_path
 
 def test_warm_starts_keep_up_as_h4_leaves_the_square():
     outwards = load_config("h4-to-square", ["scan.start=1.23", "scan.stop=1.33", "scan.points=3"])
-    # Circuits that suffice for the square leave an error of 1 mHa at the next point, unless deepened.
+    # Circuits that suffice for the square leave an error of 1 mHa at the next point, unless they grow.
     assert experiment.worst_error(scan(outwards)) < 0.5
 
 

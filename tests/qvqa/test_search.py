@@ -1,0 +1,51 @@
+"""The search is a value: a stage leaves its input alone, and a stored search goes on as the one in memory."""
+
+import pytest
+
+import qvqa
+from qvqa.backends.builtin.exact import ExactBackend
+from qvqa.chemistry import build_system
+from qvqa.method import stages
+from qvqa.method.plan import make_plan
+from qvqa.method.search import Stage
+from qvqa.storage.snapshot import Snapshot, load_snapshot, save_snapshot
+
+
+@pytest.mark.parametrize("overrides", [["states.spin=singlet"], ["states.count=1", "method.ansatz=qubit"]])
+def test_every_stage_is_a_function_of_the_stored_search(tmp_path, overrides):
+    def stored(search):
+        save_snapshot(tmp_path / "search.json", Snapshot(search, 0, 0))
+        return (tmp_path / "search.json").read_bytes()
+
+    config = qvqa.load_config("h4-chain", overrides)
+    system = build_system(config)
+    plan = make_plan(system, config, ExactBackend(system))
+    search = stages.begin(plan)
+    while search.stage is not Stage.DONE:
+        before = stored(search)
+        from_disk = stages.advance(plan, load_snapshot(tmp_path / "search.json").search)
+        following = stages.advance(plan, search)
+        assert stored(search) == before
+        assert stored(from_disk) == stored(following) != before
+        search = following
+    assert search.step > 4
+
+
+def test_states_are_found_irrep_by_irrep():
+    result = qvqa.run(
+        qvqa.load_config(
+            {"molecule": qvqa.load_config("h4-chain").molecule, "states": {"symmetry": {"Ag": 1, "B1u": 2}}}
+        )
+    )
+    assert sorted(state.symmetry[1:] for state in result.states) == ["Ag", "B1u", "B1u"]
+    assert [s.energy for s in result.states] == pytest.approx(
+        [s.exact_energy for s in result.states], abs=1.6e-3
+    )
+
+
+@pytest.mark.parametrize(("max_shots", "is_lowered"), [(200_000, True), (20_000_000, False)])
+def test_a_sample_is_made_smaller_only_where_the_budget_holds_too_few(max_shots, is_lowered):
+    result = qvqa.run(qvqa.load_config("h2", ["backend.shots=8192", f"backend.max_shots={max_shots}"]))
+    assert any("the budget holds too few" in note for note in result.notes) == is_lowered
+    assert (result.evaluations.shots % 8192 != 0) == is_lowered
+    assert result.states[0].energy == pytest.approx(result.states[0].exact_energy, abs=5e-3)
