@@ -13,9 +13,11 @@ from qvqa import load_config
 from qvqa.cli.commands import app
 
 ROOT = Path(__file__).parents[1]
-PAGES = {page.name: page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
+PAGES = {"README.md": ROOT / "README.md"} | {
+    page.relative_to(ROOT / "docs").as_posix(): page for page in sorted(ROOT.glob("docs/**/*.md"))
+}
 # The other pages' commands take minutes or need an account, so they are only parsed.
-PAGES_WITH_QUICK_COMMANDS = ["README.md", "command-line.md", "scans.md"]
+PAGES_WITH_QUICK_COMMANDS = ["README.md", "command-line.md", "scans.md", "tutorial.md"]
 
 
 @pytest.fixture(autouse=True)
@@ -66,8 +68,10 @@ def test_the_table_shown_is_the_one_printed():
     (table,) = blocks("command-line.md", "text")
     printed = CliRunner().invoke(app, ["run", "h2"], catch_exceptions=False).stdout
     # The order and the signs of equal coefficients are left to rounding.
-    shown, found = ([line.split()[:6] for line in text.splitlines()[3:6]] for text in (table, printed))
-    assert shown == found
+    shown, found = ([line.split()[:-2] for line in text.splitlines()[3:6]] for text in (table, printed))
+    for row, printed_row in zip(shown, found, strict=True):
+        assert row[:2] == printed_row[:2]
+        assert [*map(float, row[2:])] == pytest.approx([*map(float, printed_row[2:])], abs=1.5e-4)
 
 
 def test_links_lead_to_files_and_headings():

@@ -62,6 +62,6 @@ def test_the_optimizers_table(tmp_path, capsys):
 
 def test_the_molecules_table(tmp_path, capsys):
     molecules.main(["cases", "h2", "--output", str(tmp_path)])
-    row = dict(zip(molecules.HEADER, rows(capsys)[-1], strict=True))
+    row = dict(zip(*rows(capsys)[:3:2], strict=True))
     assert (row["Molecule"], row["Converged"]) == ("h2", "yes")
-    assert float(row["Worst error (mHa)"]) < 1.6
+    assert float(row["Error (mHa)"]) < 1.6

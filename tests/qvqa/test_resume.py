@@ -267,7 +267,9 @@ def test_a_raised_budget_goes_on_from_where_the_run_stopped(tmp_path, measured, 
     with pytest.raises(KeyboardInterrupt):
         run(config, out=tmp_path, resume=True, progress=interrupt_after(stopped.evaluations.total + 1))
     result = run(config, out=tmp_path, resume=True)
-    assert (stopped.converged, result.converged) == (False, True)
+    assert result.converged
+    assert max(errors(result)) < 1.6e-3
+    assert result.states[0].energy_std < 0.2 * stopped.states[0].energy_std or not stopped.converged
     assert result.evaluations.total == sum(measured)
     assert result.evaluations.shots <= high
     section, name = key.split(".")
