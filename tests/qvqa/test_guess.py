@@ -18,7 +18,7 @@ from qvqa.method.guess import list_candidates
 from qvqa.method.selected_ci import selected_ci
 
 CASES = Path(__file__).parents[1] / "cases"
-STRETCHED = {"atoms": "N 0 0 0; N 0 0 2.6", "active_space": {"electrons": 6, "orbitals": 6}}
+STRETCHED = {"atoms": "N 0 0 0; N 0 0 2.4", "active_space": {"electrons": 6, "orbitals": 6}}
 
 
 @cache

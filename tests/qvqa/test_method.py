@@ -172,6 +172,22 @@ def test_a_state_that_stops_above_the_classical_starts_own_is_not_converged(monk
     assert "above a state that the classical start knows" in result.warnings[0]
 
 
+def test_a_state_on_a_plateau_goes_on_under_a_tighter_tolerance(monkeypatch):
+    monkeypatch.setattr("qvqa.method.adaptive._WORTH_A_LAYER", 50)  # at first, no layer seems worth it
+    monkeypatch.setattr("qvqa.method.adaptive.interleave", lambda plan, state: None)
+    stretched = {"atoms": "N 0 0 0; N 0 0 1.5", "active_space": {"electrons": 6, "orbitals": 6}}
+    (state,) = qvqa.run({"molecule": stretched, "states": {"count": 1, "spin": "singlet"}}).states
+    assert state.layers > 1
+
+
+def test_two_states_that_stay_mixed_are_reported_from_their_overlap_alone(monkeypatch):
+    monkeypatch.setattr(qvqa.method, "annotated", lambda result, *_: result)
+    monkeypatch.setattr("qvqa.method.adaptive._tighten", lambda plan, search: False)
+    result = qvqa.run(qvqa.load_config(generated(1023)[1], ["states.count=2", "states.spin=singlet"]))
+    assert not result.converged
+    assert "still mixed" in result.warnings[0]
+
+
 def test_angles_start_at_zero_on_a_reference_that_is_not_the_answer():
     objective = qvqa.build_objective(CASES / "h4-chain.toml")
     assert not objective.x0.any()
@@ -231,7 +247,7 @@ def test_given_references_are_used():
 
 def test_a_persisting_overlap_raises_its_penalty(monkeypatch):
     monkeypatch.setattr("qvqa.method.penalties._PENALTY_SAFETY", 0.2)
-    assert_right(run_case("h4-square-singlets"), "h4-square-singlets")
+    assert_right(run_case("h4-rectangle"), "h4-rectangle")
 
 
 @pytest.mark.parametrize(

@@ -5,8 +5,9 @@ import json
 import os
 import subprocess
 import sys
+from contextlib import closing
 from dataclasses import replace
-from itertools import takewhile
+from itertools import count, takewhile
 from types import SimpleNamespace
 
 import numpy as np
@@ -15,12 +16,18 @@ from qiskit.primitives import BaseEstimatorV2, StatevectorEstimator
 
 from qvqa import running
 from qvqa.api import run
+from qvqa.budget.ledger import Ledger
 from qvqa.config import load_config
 from qvqa.errors import InputError, RunError
+from qvqa.fermions.ansatz import Ansatz, Rotation
+from qvqa.method import adaptive
 from qvqa.storage import load_result
 from qvqa.storage.files import load_system, save_system
 from qvqa.storage.folder import locked
+from qvqa.storage.journal import Journal, OtherQuestionError
 from qvqa.storage.records import Appender, read_records
+from qvqa.variational.circuit import Trial
+from qvqa.variational.queries import Estimate, Expectation
 
 NOISELESS = ["method.preset=paper", "method.repetitions=1", "states.count=2"]
 SAMPLED = ["backend.shots=1000", "backend.max_shots=1000000"]
@@ -166,6 +173,43 @@ class Device(BaseEstimatorV2):
         return StatevectorEstimator(seed=np.random.default_rng(self.jobs)).run(
             pubs, precision=0.2 * precision
         )
+
+
+def test_a_journal_serves_answers_and_awaited_jobs_only_to_their_own_questions(tmp_path):
+    def measure(queries):
+        if queries[0].state.parameters[0] == 0.9:
+            raise KeyboardInterrupt
+        return [Estimate(float(queries[0].state.parameters[0]), 0.1, 7)]
+
+    def replay(*angles, snapshot=0):
+        ansatz, backend = (
+            Ansatz(2, ((0b0101, 1.0),), (Rotation((0,), (1,), 0),)),
+            SimpleNamespace(noisy=True, measure=measure),
+        )
+        with closing(Journal(tmp_path / "journal.bin", Ledger(), snapshot)) as journal:
+            if snapshot is None:
+                journal.mark(0)
+            found = [
+                journal.answer(backend, [Expectation(Trial(ansatz, np.array([a])))], True) for a in angles
+            ]
+            journal.check_all_replayed()
+            return [estimate.value for (estimate,) in found]
+
+    assert replay(0.3, snapshot=None) == replay(0.3 + 1e-12) == [0.3]
+    with pytest.raises(KeyboardInterrupt):
+        replay(0.3, 0.9)
+    for angles in ([0.301], [0.3, 0.8], [0.3], []):
+        with pytest.raises(OtherQuestionError):
+            replay(*angles)
+
+
+def test_a_stage_that_now_ends_sooner_still_counts_what_was_measured(tmp_path, measured, monkeypatch):
+    with pytest.raises(KeyboardInterrupt):
+        run("h4", out=tmp_path, progress=interrupt_after(10))
+    due, calls = adaptive._due, count()
+    monkeypatch.setattr(adaptive, "_due", lambda *arguments: due(*arguments) if next(calls) else [])
+    result = run("h4", out=tmp_path, resume=True)
+    assert result.evaluations.total == sum(measured)
 
 
 def errors(result):

@@ -3,12 +3,16 @@
 import pytest
 
 import qvqa
+from experiments.generated import generated
 from qvqa.backends.builtin.exact import ExactBackend
+from qvqa.budget.meter import Cost, Meter
 from qvqa.chemistry import build_system
 from qvqa.method import stages
 from qvqa.method.plan import make_plan
-from qvqa.method.search import Stage
+from qvqa.method.screening import interleave, next_layer
+from qvqa.method.search import Phase, Stage
 from qvqa.storage.snapshot import Snapshot, load_snapshot, save_snapshot
+from qvqa.variational.queries import Expectation
 
 
 @pytest.mark.parametrize("overrides", [["states.spin=singlet"], ["states.count=1", "method.ansatz=qubit"]])
@@ -29,6 +33,33 @@ def test_every_stage_is_a_function_of_the_stored_search(tmp_path, overrides):
         assert stored(from_disk) == stored(following) != before
         search = following
     assert search.step > 4
+
+
+def test_a_state_that_comes_out_below_an_earlier_one_takes_its_place():
+    config = qvqa.load_config("h4", ["states.spin=singlet", "states.count=2"])
+    system = build_system(config)
+    plan = make_plan(system, config, ExactBackend(system))
+    search = stages.begin(plan)
+    search.order.reverse()  # a symmetry beyond D2h keeps each in its own state
+    while search.stage is not Stage.DONE:
+        search = stages.advance(plan, search)
+    energies = [search.states[label].energy.value for label in search.order if label < 2]
+    assert energies[0] < energies[1] - 0.1
+
+
+def test_generators_inside_a_circuit_have_slopes_where_none_at_its_end_has():
+    config = qvqa.load_config(generated(1023)[1], ["states.count=1"])
+    system = build_system(config)
+    plan = make_plan(system, config, backend := ExactBackend(system))
+    search = stages.advance(plan, stages.begin(plan))
+    state, meter = search.states[0], Meter(backend, Cost())
+    assert next_layer(plan, search, state, meter).gain < 1e-5
+    interleave(plan, state)
+    state.phase = Phase.RETRY
+    assert backend.measure([Expectation(state.trial)])[0].value == pytest.approx(
+        state.energy.value, abs=1e-12
+    )
+    assert stages.advance(plan, search).states[0].energy.value < state.energy.value - 5e-3
 
 
 def test_states_are_found_irrep_by_irrep():
