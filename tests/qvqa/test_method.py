@@ -188,6 +188,12 @@ def test_two_states_that_stay_mixed_are_reported_from_their_overlap_alone(monkey
     assert "still mixed" in result.warnings[0]
 
 
+def test_a_stationary_point_is_left_even_where_no_layer_seems_worth_adding(monkeypatch):
+    monkeypatch.setattr("qvqa.method.adaptive._WORTH_A_LAYER", 20)
+    ground = qvqa.run(generated(1023)[1]).states[0]
+    assert ground.energy == pytest.approx(ground.exact_energy, abs=1.6e-3)
+
+
 def test_angles_start_at_zero_on_a_reference_that_is_not_the_answer():
     objective = qvqa.build_objective(CASES / "h4-chain.toml")
     assert not objective.x0.any()

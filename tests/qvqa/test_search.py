@@ -40,11 +40,12 @@ def test_a_state_that_comes_out_below_an_earlier_one_takes_its_place():
     system = build_system(config)
     plan = make_plan(system, config, ExactBackend(system))
     search = stages.begin(plan)
-    search.order.reverse()  # a symmetry beyond D2h keeps each in its own state
     while search.stage is not Stage.DONE:
         search = stages.advance(plan, search)
-    energies = [search.states[label].energy.value for label in search.order if label < 2]
-    assert energies[0] < energies[1] - 0.1
+    order = list(search.order)
+    search.swap(*search.states[:2])
+    search.stage, search.states[0].phase = Stage.GROW, Phase.RETRY
+    assert stages.advance(plan, search).order == order != search.order
 
 
 def test_generators_inside_a_circuit_have_slopes_where_none_at_its_end_has():
