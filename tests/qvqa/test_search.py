@@ -35,7 +35,8 @@ def test_every_stage_is_a_function_of_the_stored_search(tmp_path, overrides):
     assert search.step > 4
 
 
-def test_a_state_that_comes_out_below_an_earlier_one_takes_its_place():
+def test_a_state_that_comes_out_below_an_earlier_one_takes_its_place(monkeypatch):
+    monkeypatch.setattr("qvqa.method.adaptive._tighten", lambda plan, search: False)
     config = qvqa.load_config("h4", ["states.spin=singlet", "states.count=2"])
     system = build_system(config)
     plan = make_plan(system, config, ExactBackend(system))
