@@ -221,7 +221,7 @@ def _screen(bench: Workbench, state: WorkingState) -> None:
     state.headroom = max(
         screened, _ESTIMATE_SAFETY * (state.energy.value - rival_of(plan, search, state).estimate)
     )
-    if layer.gain < _WORTH_A_LAYER * tolerance:
+    if not is_worth_a_layer(search, state):
         _enforce(plan, search, state)
     elif _may_grow(plan, state):
         # Angles beyond the free directions only widen the flat valleys.
@@ -235,6 +235,11 @@ def _screen(bench: Workbench, state: WorkingState) -> None:
             f"The ansatz of a {name} state is too shallow: one more layer would lower it by about "
             f"{1e3 * layer.gain:.2g} mHa. Raise method.{limit}."
         )
+
+
+def is_worth_a_layer(search: Search, state: WorkingState) -> bool:
+    """By what its last screening promised."""
+    return state.promised >= _WORTH_A_LAYER * search.tolerance * state.strictness
 
 
 def _first_headroom(state: WorkingState) -> float:

@@ -150,7 +150,7 @@ class WorkingState:
     def move_to(self, angles: Floats) -> None:
         """To angles that an unfinished optimisation had reached."""
         self.angles, self.screened = angles, None
-        if self.phase in (Phase.COLD, Phase.GROWN):
+        if self.phase is Phase.COLD:
             self.phase = Phase.RETRY
 
     def extend(self, generators: Sequence[Generator], scales: Floats) -> None:

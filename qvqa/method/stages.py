@@ -119,7 +119,10 @@ def with_settings(plan: Plan, search: Search, settings: Settings) -> Search:
     elif is_tighter or is_ending:
         changed.stage, changed.doubts = _first_stage(plan), []
         for state in changed.states:
-            _reopen(state, is_tighter or bool(state.doubt or state.hidden > changed.tolerance))
+            is_too_shallow = is_tighter and (
+                plan.inserts or state.phase is Phase.PRUNED or adaptive.is_worth_a_layer(changed, state)
+            )
+            _reopen(state, is_too_shallow or bool(state.doubt or state.hidden > changed.tolerance))
     return changed
 
 
