@@ -82,7 +82,7 @@ def _optimise(bench: Workbench, moving: list[WorkingState]) -> None:
     plan, search, noisy = bench.plan, bench.search, bench.plan.backend.noisy
     activity = ", ".join(f"{plan.name(state.guess.sector)} layer {state.layers}" for state in moving)
     tolerances = {state.label: _stage_tolerance(plan, search, state) for state in moving}
-    needs_priors = not noisy and plan.method.optimizer != "gradient"
+    needs_priors = not noisy and plan.method.optimizer == "upoqa"
     priors = {state.label: prior_of(plan, state) for state in moving} if needs_priors else {}
     before = [state.energy for state in moving]
     # Screening follows, and would show a stop that came too early.
