@@ -11,8 +11,6 @@ from qvqa.errors import BudgetSpentError
 from qvqa.variational.derivatives import Derivatives
 from qvqa.variational.queries import Backend, Estimate, Query
 
-__all__ = ["Cost", "Meter"]
-
 _KEYS = tuple(map(key_of, Budget._fields[:3]))
 
 

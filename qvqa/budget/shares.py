@@ -5,7 +5,8 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from qvqa.budget.meter import Cost, Meter
+from qvqa.budget.limits import Cost
+from qvqa.budget.meter import Meter
 from qvqa.variational.objective import Objective
 from qvqa.variational.queries import Backend, Estimate, Expectation, Query
 

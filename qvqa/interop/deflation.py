@@ -13,7 +13,8 @@ import numpy as np
 from qiskit.quantum_info import SparsePauliOp
 
 from qvqa.arrays import Floats
-from qvqa.budget.meter import Cost, Meter
+from qvqa.budget.limits import Cost
+from qvqa.budget.meter import Meter
 from qvqa.circuits.readout import Readout
 from qvqa.errors import BudgetSpentError
 from qvqa.interop.user_circuit import UserCircuit

@@ -6,7 +6,7 @@ The optimizer carries such an angle for fewer shots than screening needs to see 
 import numpy as np
 
 from qvqa.budget.shares import can_optimise
-from qvqa.method.growth import free_directions
+from qvqa.method.growth import free_directions, present_rows
 from qvqa.method.plan import Plan
 from qvqa.method.search import WorkingState
 from qvqa.variational.queries import Expectation
@@ -22,8 +22,7 @@ def complete(plan: Plan, state: WorkingState) -> None:
     if free > _FEW_DIRECTIONS or not can_optimise(plan.config.backend.max_shots, sample, plan.count * free):
         return
     tangents = pool.tangents(guess.determinants, guess.amplitudes)[0].toarray()
-    present = {rotation._replace(parameter=0) for rotation in state.ansatz.rotations}
-    known = tangents[np.array([present.issuperset(generator) for generator in pool.generators], dtype=bool)]
+    known = tangents[present_rows(pool, state.ansatz)]
     tangents -= tangents @ np.linalg.pinv(known) @ known
     for _ in range(free - state.ansatz.n_parameters):
         lengths = np.linalg.norm(tangents, axis=1)

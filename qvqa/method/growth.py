@@ -56,8 +56,7 @@ def cheaper_than_screening(pool: Pool, ansatz: Ansatz) -> list[Generator]:
     of a millihartree, which takes screening more shots to see than it takes the optimizer to carry the angle.
     """
     tangents, _ = pool.tangents(*split_terms(ansatz.reference))
-    present = {rotation._replace(parameter=0) for rotation in ansatz.rotations}
-    rows = [row for row, generator in enumerate(pool.generators) if present.issuperset(generator)]
+    rows = present_rows(pool, ansatz)
     given, rank = len(rows), np.linalg.matrix_rank(tangents[rows].toarray()) if rows else 0
     acting = np.flatnonzero(abs(tangents).sum(axis=1) > 1e-9).tolist()
     for row in sorted(acting, key=lambda row: len(pool.generators[row][0].source)):
@@ -67,6 +66,12 @@ def cheaper_than_screening(pool: Pool, ansatz: Ansatz) -> list[Generator]:
         if np.linalg.matrix_rank(tangents[[*rows, row]].toarray(), tol=0.1) > rank + added:
             rows.append(row)
     return [pool.generators[row] for row in rows[given:]]
+
+
+def present_rows(pool: Pool, ansatz: Ansatz) -> list[int]:
+    """The pool's generators that the ansatz has already."""
+    present = {rotation._replace(parameter=0) for rotation in ansatz.rotations}
+    return [row for row, generator in enumerate(pool.generators) if present.issuperset(generator)]
 
 
 def free_directions(pool: Pool, candidate: Candidate) -> int:

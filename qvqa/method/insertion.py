@@ -87,9 +87,7 @@ def _limit(plan: Plan, state: WorkingState) -> str | None:
 
 def _insert(state: WorkingState, layer: list[Insertion]) -> None:
     places, generators, slopes, curvatures, gains = zip(*layer, strict=True)
-    state.ansatz = inserted(state.ansatz, zip(places, generators, strict=True))
-    state.angles = np.append(state.angles, np.zeros(len(layer)))
-    state.scales = np.append(state.scales, scales_for(np.array(curvatures)))
+    state.insert(places, generators, scales_for(np.array(curvatures)))
     state.screened, state.promised = (np.array(slopes), np.array(curvatures)), sum(gains)
     state.layers, state.phase = state.layers + 1, Phase.GROWN
 

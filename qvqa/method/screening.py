@@ -5,7 +5,7 @@ import numpy as np
 from qvqa.arrays import Floats, Integers
 from qvqa.budget import shares
 from qvqa.budget.meter import Meter
-from qvqa.fermions.pools import extended, inserted
+from qvqa.fermions.pools import extended
 from qvqa.method.analytic_screening import analytic_layer
 from qvqa.method.growth import FLATTEST, Layer, distinct, missing_angles, novel, parabola_depths, scales_for
 from qvqa.method.penalties import overlap_penalty
@@ -60,13 +60,7 @@ def interleave(plan: Plan, state: WorkingState) -> None:
         *(at for at in range(1, len(rotations)) if rotations[at].parameter != rotations[at - 1].parameter),
     ]
     places = [starts[place * len(starts) // len(rows)] for place in range(len(rows))]
-    state.ansatz = inserted(
-        state.ansatz, zip(places, (plan.pool.generators[row] for row in rows), strict=True)
-    )
-    state.angles, state.scales = (
-        np.append(state.angles, np.zeros(len(rows))),
-        np.append(state.scales, np.ones(len(rows))),
-    )
+    state.insert(places, [plan.pool.generators[row] for row in rows], np.ones(len(rows)))
     state.layers += 1
 
 

@@ -16,7 +16,7 @@ from qvqa.config.method import Optimizer
 from qvqa.counts import NO_EVALUATIONS, Evaluations
 from qvqa.fermions.ansatz import Ansatz
 from qvqa.fermions.csfs import Sector
-from qvqa.fermions.pools import Generator, extended
+from qvqa.fermions.pools import Generator, inserted
 from qvqa.method.guess import Candidate
 from qvqa.optimizers.models import StateModel
 from qvqa.result import Progress
@@ -154,8 +154,11 @@ class WorkingState:
             self.phase = Phase.RETRY
 
     def extend(self, generators: Sequence[Generator], scales: Floats) -> None:
-        """Appends generators at zero angles, which leaves the state as it is."""
-        self.ansatz = extended(self.ansatz, generators)
+        self.insert([len(self.ansatz.rotations)] * len(generators), generators, scales)
+
+    def insert(self, places: Sequence[int], generators: Sequence[Generator], scales: Floats) -> None:
+        """Adds each generator after so many rotations, at a zero angle, which leaves the state as it is."""
+        self.ansatz = inserted(self.ansatz, zip(places, generators, strict=True))
         self.angles = np.append(self.angles, np.zeros(len(generators)))
         self.scales = np.append(self.scales, scales)
 

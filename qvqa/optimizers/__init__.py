@@ -4,7 +4,8 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import NamedTuple
 
-from qvqa.budget.meter import Cost, Meter
+from qvqa.budget.limits import Cost
+from qvqa.budget.meter import Meter
 from qvqa.config.method import Optimizer
 from qvqa.errors import BudgetSpentError
 from qvqa.optimizers import baselines, fourier, gradient, trust_region

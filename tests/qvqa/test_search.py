@@ -5,7 +5,8 @@ import pytest
 import qvqa
 from experiments.generated import generated
 from qvqa.backends.builtin.exact import ExactBackend
-from qvqa.budget.meter import Cost, Meter
+from qvqa.budget.limits import Cost
+from qvqa.budget.meter import Meter
 from qvqa.chemistry import build_system
 from qvqa.method import stages
 from qvqa.method.plan import make_plan
